@@ -1,0 +1,1 @@
+//! Customer segmentation on a commit log.
