@@ -1,1 +1,4 @@
 //! Customer segmentation on a commit log.
+
+pub mod model;
+pub mod proto;

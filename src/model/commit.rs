@@ -1,0 +1,129 @@
+//! One entry of a workspace's log: everything that changes at one revision.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    ContactRow, ContactSet, Event, Membership, Ordinal, Revision, Run, RunId, Segment, SegmentId,
+    Time, Workspace,
+};
+
+/// Every part states a result, never a step towards one. So applying a commit twice, or over a
+/// store that is already further on, does no harm as long as the later commits follow.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Commit {
+    pub revision: Revision,
+    /// Never earlier than the commit before.
+    pub time: Time,
+    /// The workspace, if its settings, fields or event names changed.
+    pub workspace: Option<Arc<Workspace>>,
+    pub contacts: Vec<ContactRow>,
+    pub deleted_contacts: Vec<DeletedContact>,
+    pub events: Vec<Event>,
+    pub segments: Vec<Arc<Segment>>,
+    pub deleted_segments: Vec<Arc<Segment>>,
+    pub runs: Vec<Run>,
+    /// At most one per segment, sorted by segment.
+    pub changes: Vec<Arc<MembershipChange>>,
+}
+
+impl Commit {
+    pub fn is_empty(&self) -> bool {
+        self.workspace.is_none()
+            && self.contacts.is_empty()
+            && self.deleted_contacts.is_empty()
+            && self.events.is_empty()
+            && self.segments.is_empty()
+            && self.deleted_segments.is_empty()
+            && self.runs.is_empty()
+            && self.changes.is_empty()
+    }
+
+    /// The contacts whose fields or events this commit writes.
+    pub fn written(&self) -> ContactSet {
+        let contacts = self.contacts.iter().map(|row| row.ordinal);
+        contacts.chain(self.events.iter().map(|event| event.ordinal)).collect()
+    }
+}
+
+/// Carries the id because the tombstone in ClickHouse does not, and the leaves still need it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeletedContact {
+    pub ordinal: Ordinal,
+    pub id: String,
+}
+
+/// What one commit does to one segment's membership.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MembershipChange {
+    pub segment: SegmentId,
+    pub location_id: Option<String>,
+    pub rule_version: u32,
+    pub cause: Cause,
+    /// The contacts that moved for another reason than `cause`. The first match counts.
+    pub other_causes: Vec<(Cause, ContactSet)>,
+    pub run: Option<RunId>,
+    /// Everyone whose row in `segment_members` changes, with or without a delta.
+    pub touched: ContactSet,
+    /// The parts of the touched contacts, afterwards.
+    pub after: Membership,
+    pub entered: ContactSet,
+    pub left: ContactSet,
+    /// The number of members afterwards.
+    pub size: u64,
+}
+
+impl MembershipChange {
+    pub fn cause_of(&self, contact: Ordinal) -> Cause {
+        let other = self.other_causes.iter().find(|(_, contacts)| contacts.contains(contact));
+        other.map_or(self.cause, |(cause, _)| *cause)
+    }
+
+    /// The contacts that entered or left.
+    pub fn moved(&self) -> ContactSet {
+        &self.entered | &self.left
+    }
+}
+
+/// What made a contact enter or leave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    /// A write to the contact's fields or events.
+    Write,
+    /// Time passed.
+    Clock,
+    Expiry,
+    /// The segment was created or edited.
+    Edit,
+    Rebuild,
+    /// A segment that the rule names changed.
+    Dependency,
+    Override,
+    Import,
+    ContactDeleted,
+    SegmentDeleted,
+}
+
+/// How far evaluation had come at the newest commit. The next writer starts from here.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    /// Live segments reflect every commit up to this one.
+    pub evaluated_through: Revision,
+    /// Live segments reflect the passing of time up to this moment.
+    pub clock_through: Time,
+}
+
+/// The outcome of a write that carried a request id, kept so that a retry gets the same answer.
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    pub request_id: String,
+    /// A hash of the request, to tell a retry from another request with the same id.
+    pub fingerprint: u64,
+    pub revision: Revision,
+    pub outcome: Bytes,
+}

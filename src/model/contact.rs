@@ -1,0 +1,209 @@
+//! A contact, what a partial update does to it, and its stored form.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::value::flatten;
+use super::{
+    FieldId, FieldType, Fields, Input, Invalid, Ordinal, Settings, Time, Value, limits, text,
+};
+
+const RECORD_FORMAT: u8 = 1;
+
+/// An `as_of` far in the future would silence every dated write until then.
+const AS_OF_TOLERANCE: Duration = Duration::from_secs(24 * 3600);
+
+/// Checks and normalises the id that a caller gives a contact.
+pub fn contact_id(id: &str) -> Result<Cow<'_, str>, Invalid> {
+    let id = text::nfc(id);
+    Invalid::check_limit("contact id", id.len(), limits::CONTACT_ID_BYTES, "bytes")?;
+    text::check_name("contact id", &id, limits::CONTACT_ID_BYTES)?;
+    Ok(id)
+}
+
+/// Everything known about one contact.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Contact {
+    /// Sorted by field. `None` marks a field that was cleared, which a late write must not refill.
+    values: Vec<(FieldId, Option<Value>)>,
+    /// The newest `as_of` of any write.
+    as_of: Option<Time>,
+    /// False while `created_at` is only the time of the first write, which a late write may correct.
+    created_at_given: bool,
+}
+
+/// A partial update, as the caller sent it.
+#[derive(Clone, Debug)]
+pub struct ContactPatch {
+    pub id: String,
+    pub fields: Vec<(String, Input)>,
+    pub as_of: Option<Time>,
+}
+
+impl Contact {
+    pub fn new(id: &str, now: Time) -> Self {
+        let values = vec![
+            (FieldId::ID, Some(Value::Text(id.to_owned()))),
+            (FieldId::CREATED_AT, Some(Value::Timestamp(now))),
+            (FieldId::UPDATED_AT, Some(Value::Timestamp(now))),
+        ];
+        Self { values, as_of: None, created_at_given: false }
+    }
+
+    pub fn id(&self) -> &str {
+        match self.get(FieldId::ID) {
+            Some(Value::Text(id)) => id,
+            _ => "",
+        }
+    }
+
+    pub fn get(&self, field: FieldId) -> Option<&Value> {
+        self.values.get(self.position(field).ok()?)?.1.as_ref()
+    }
+
+    fn position(&self, field: FieldId) -> Result<usize, usize> {
+        self.values.binary_search_by_key(&field, |(id, _)| *id)
+    }
+
+    /// Returns whether that changed the value.
+    fn set(&mut self, field: FieldId, value: Option<Value>) -> bool {
+        let changed = self.get(field) != value.as_ref();
+        match self.position(field) {
+            Ok(at) => self.values[at].1 = value,
+            Err(at) => self.values.insert(at, (field, value)),
+        }
+        changed
+    }
+
+    /// Applies a partial update whole or not at all, and returns the fields whose values changed.
+    /// Unknown fields are added to `fields`, unless the workspace is strict.
+    pub fn apply(
+        &mut self,
+        patch: ContactPatch,
+        fields: &mut Cow<'_, Fields>,
+        settings: &Settings,
+        now: Time,
+    ) -> Result<Vec<FieldId>, Invalid> {
+        if patch.as_of.is_some_and(|as_of| as_of > now + AS_OF_TOLERANCE) {
+            return Err(Invalid::new("as_of", "is more than a day in the future"));
+        }
+        let mut grown = Cow::Borrowed(&**fields);
+        let mut writes = self.resolve(patch.fields, &mut grown, settings)?;
+        if patch.as_of.is_some_and(|as_of| Some(as_of) < self.as_of) {
+            writes.retain(|(field, _)| !self.has_been_written(*field));
+        }
+        let size = |value: Option<&Value>| value.map_or(0, Value::size);
+        let kept: usize = self.values.iter().map(|(_, value)| size(value.as_ref())).sum();
+        let total = writes.iter().fold(kept, |total, (field, value)| {
+            total + size(value.as_ref()) - size(self.get(*field))
+        });
+        Invalid::check_limit("contact", total, limits::CONTACT_BYTES, "bytes")?;
+
+        if let Cow::Owned(grown) = grown {
+            *fields = Cow::Owned(grown);
+        }
+        self.as_of = self.as_of.max(Some(patch.as_of.unwrap_or(now)));
+        self.values.reserve(writes.len());
+        let mut changed = Vec::with_capacity(writes.len() + 1);
+        for (field, value) in writes {
+            self.created_at_given |= field == FieldId::CREATED_AT;
+            if self.set(field, value) {
+                changed.push(field);
+            }
+        }
+        if !changed.is_empty() && self.set(FieldId::UPDATED_AT, Some(Value::Timestamp(now))) {
+            changed.push(FieldId::UPDATED_AT);
+        }
+        Ok(changed)
+    }
+
+    fn has_been_written(&self, field: FieldId) -> bool {
+        if field == FieldId::CREATED_AT {
+            self.created_at_given
+        } else {
+            self.position(field).is_ok()
+        }
+    }
+
+    /// Turns names and inputs into fields and typed values, sorted by field.
+    fn resolve(
+        &self,
+        inputs: Vec<(String, Input)>,
+        fields: &mut Cow<'_, Fields>,
+        settings: &Settings,
+    ) -> Result<Vec<(FieldId, Option<Value>)>, Invalid> {
+        let is_opaque =
+            |name: &str| fields.named(name).is_some_and(|f| f.kind == FieldType::Opaque);
+        let inputs = flatten(inputs, &is_opaque)?;
+        let mut writes = Vec::with_capacity(inputs.len());
+        for (name, input) in inputs {
+            let (field, kind) = match fields.named(&name) {
+                Some(field) => (field.id, field.kind),
+                None if input.is_unset() => {
+                    // `address: null` clears `address.city` and its siblings.
+                    let prefix = format!("{name}.");
+                    let before = writes.len();
+                    writes.extend(
+                        fields.iter().filter(|f| f.name.starts_with(&prefix)).map(|f| (f.id, None)),
+                    );
+                    if settings.strict && writes.len() == before {
+                        fields.require(&name)?;
+                    }
+                    continue;
+                }
+                None if settings.strict => fields.require(&name).map(|f| (f.id, f.kind))?,
+                None => fields.to_mut().add(&name, input.natural_type()).map(|f| (f.id, f.kind))?,
+            };
+            match (field, input.convert(&name, kind, &settings.time_zone)?) {
+                (FieldId::ID, id) if id.as_ref() != self.get(FieldId::ID) => {
+                    return Err(Invalid::new(
+                        name,
+                        "differs from the contact's id, which cannot change",
+                    ));
+                }
+                (FieldId::UPDATED_AT, _) => {
+                    return Err(Invalid::new(name, "is set by the service"));
+                }
+                (FieldId::ID, _) | (FieldId::CREATED_AT, None) => {}
+                write => writes.push(write),
+            }
+        }
+        writes.sort_unstable_by_key(|(field, _)| *field);
+        match writes
+            .windows(2)
+            .find(|pair| pair[0].0 == pair[1].0)
+            .and_then(|pair| fields.get(pair[0].0))
+        {
+            Some(field) => Err(Invalid::new(&field.name, "is given twice")),
+            None => Ok(writes),
+        }
+    }
+
+    pub fn encode(&self) -> Result<Bytes, CorruptRecord> {
+        let mut buffer = Vec::with_capacity(16 * self.values.len());
+        buffer.push(RECORD_FORMAT);
+        postcard::to_extend(self, buffer).map(Bytes::from).map_err(|_| CorruptRecord)
+    }
+
+    pub fn decode(record: &[u8]) -> Result<Self, CorruptRecord> {
+        match record {
+            [RECORD_FORMAT, body @ ..] => postcard::from_bytes(body).map_err(|_| CorruptRecord),
+            _ => Err(CorruptRecord),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("a contact record is damaged, or has a format that this version does not know")]
+pub struct CorruptRecord;
+
+/// A whole contact as a commit carries it. It stays encoded because most are only passed along.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ContactRow {
+    pub ordinal: Ordinal,
+    pub id: String,
+    pub record: Bytes,
+}

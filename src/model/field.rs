@@ -1,0 +1,170 @@
+//! The typed fields of a workspace's contacts.
+
+use std::fmt;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::{Invalid, limits, text};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FieldType {
+    Text,
+    Number,
+    Boolean,
+    Date,
+    Timestamp,
+    List,
+    Opaque,
+}
+
+impl fmt::Display for FieldType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            FieldType::Text => "text",
+            FieldType::Number => "number",
+            FieldType::Boolean => "boolean",
+            FieldType::Date => "date",
+            FieldType::Timestamp => "timestamp",
+            FieldType::List => "list",
+            FieldType::Opaque => "opaque",
+        })
+    }
+}
+
+/// Never reused, so a field that is deleted and added again starts empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct FieldId(pub u32);
+
+impl FieldId {
+    pub const ID: FieldId = FieldId(1);
+    pub const LOCATION_ID: FieldId = FieldId(10);
+    pub const CREATED_AT: FieldId = FieldId(11);
+    pub const UPDATED_AT: FieldId = FieldId(12);
+
+    /// Leaves room for more standard fields.
+    const FIRST_CUSTOM: FieldId = FieldId(100);
+}
+
+const STANDARD: [(FieldId, &str, FieldType); 12] = [
+    (FieldId::ID, "id", FieldType::Text),
+    (FieldId(2), "email", FieldType::Text),
+    (FieldId(3), "phone", FieldType::Text),
+    (FieldId(4), "whatsapp_id", FieldType::Text),
+    (FieldId(5), "mobile_ad_id", FieldType::Text),
+    (FieldId(6), "name", FieldType::Text),
+    (FieldId(7), "source", FieldType::Text),
+    (FieldId(8), "tags", FieldType::List),
+    (FieldId(9), "owner_id", FieldType::Text),
+    (FieldId::LOCATION_ID, "location_id", FieldType::Text),
+    (FieldId::CREATED_AT, "created_at", FieldType::Timestamp),
+    (FieldId::UPDATED_AT, "updated_at", FieldType::Timestamp),
+];
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Field {
+    pub id: FieldId,
+    /// Folded by [`text::fold_name`].
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: FieldType,
+}
+
+impl Field {
+    pub fn is_standard(&self) -> bool {
+        self.id < FieldId::FIRST_CUSTOM
+    }
+
+    /// The field's column in ClickHouse. It holds only ASCII letters, digits and underscores, so
+    /// it is safe in SQL whatever the field is called.
+    pub fn column(&self) -> String {
+        if self.is_standard() {
+            return self.name.clone();
+        }
+        let hint =
+            self.name.chars().take(32).map(|c| if c.is_ascii_alphanumeric() { c } else { '_' });
+        format!("f{}_{}", self.id.0, hint.collect::<String>())
+    }
+}
+
+/// A workspace's fields, in the order of their ids.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "StoredFields", into = "StoredFields")]
+pub struct Fields {
+    fields: Vec<Field>,
+    next_id: FieldId,
+    positions: HashMap<String, usize>,
+}
+
+impl Fields {
+    pub fn standard() -> Self {
+        let fields = STANDARD.map(|(id, name, kind)| Field { id, name: name.into(), kind }).into();
+        StoredFields { fields, next_id: FieldId::FIRST_CUSTOM }.into()
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, Field> {
+        self.fields.iter()
+    }
+
+    /// Finds a field by its name in any case.
+    pub fn named(&self, name: &str) -> Option<&Field> {
+        let position =
+            self.positions.get(name).or_else(|| self.positions.get(&text::fold_name(name)))?;
+        self.fields.get(*position)
+    }
+
+    pub fn get(&self, id: FieldId) -> Option<&Field> {
+        self.fields.get(self.fields.binary_search_by_key(&id, |field| field.id).ok()?)
+    }
+
+    /// Like [`Fields::named`], with an error that suggests the nearest name.
+    pub fn require(&self, name: &str) -> Result<&Field, Invalid> {
+        self.named(name).ok_or_else(|| {
+            match text::nearest(name, self.iter().map(|field| field.name.as_str())) {
+                Some(nearest) => {
+                    Invalid::new(name, format!("is not a field; did you mean {nearest}?"))
+                }
+                None => Invalid::new(name, "is not a field"),
+            }
+        })
+    }
+
+    pub fn add(&mut self, name: &str, kind: FieldType) -> Result<Field, Invalid> {
+        let name = text::fold_name(name);
+        text::check_name("field name", &name, limits::NAME_CHARS)?;
+        if self.positions.contains_key(&name) {
+            return Err(Invalid::new(name, "is already a field"));
+        }
+        if self.fields.len() >= limits::FIELDS {
+            let problem =
+                format!("cannot be added: a workspace has at most {} fields", limits::FIELDS);
+            return Err(Invalid::new(name, problem));
+        }
+        let field = Field { id: self.next_id, name, kind };
+        self.next_id.0 += 1;
+        self.positions.insert(field.name.clone(), self.fields.len());
+        self.fields.push(field.clone());
+        Ok(field)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredFields {
+    fields: Vec<Field>,
+    next_id: FieldId,
+}
+
+impl From<StoredFields> for Fields {
+    fn from(StoredFields { fields, next_id }: StoredFields) -> Self {
+        let positions =
+            fields.iter().enumerate().map(|(at, field)| (field.name.clone(), at)).collect();
+        Self { fields, next_id, positions }
+    }
+}
+
+impl From<Fields> for StoredFields {
+    fn from(Fields { fields, next_id, .. }: Fields) -> Self {
+        Self { fields, next_id }
+    }
+}

@@ -1,0 +1,31 @@
+//! Every limit on what a caller may send or store, apart from those on rules.
+
+pub const MESSAGE_BYTES: usize = 16 << 20;
+/// Contacts, events or ids in one write.
+pub const BATCH_RECORDS: usize = 10_000;
+/// The stored size of the contacts that one write changes.
+pub const BATCH_STORED_BYTES: usize = 128 << 20;
+/// Segments times contacts in one `BatchCheck`.
+pub const BATCH_CHECKS: usize = 1_000_000;
+pub const PAGE_SIZE: usize = 10_000;
+pub const REQUEST_ID_BYTES: usize = 128;
+
+pub const WORKSPACE_NAME_BYTES: usize = 63;
+pub const FIELDS: usize = 1_000;
+pub const SEGMENTS: usize = 5_000;
+pub const EVENT_NAMES: usize = 5_000;
+
+pub const CONTACT_ID_BYTES: usize = 512;
+pub const CONTACT_BYTES: usize = 256 << 10;
+/// Names of fields, events and properties.
+pub const NAME_CHARS: usize = 128;
+pub const VALUE_BYTES: usize = 64 << 10;
+pub const LIST_ITEMS: usize = 5_000;
+pub const OBJECT_DEPTH: usize = 8;
+
+pub const EVENT_ID_BYTES: usize = 256;
+pub const EVENT_PROPERTIES: usize = 500;
+pub const EVENT_BYTES: usize = 128 << 10;
+
+pub const SEGMENT_NAME_CHARS: usize = 255;
+pub const DESCRIPTION_CHARS: usize = 1_000;

@@ -1,0 +1,77 @@
+//! One rebuild of one segment.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Revision, RunId, Segment, SegmentId, Time};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    pub id: RunId,
+    pub segment: SegmentId,
+    pub rule_version: u32,
+    pub trigger: Trigger,
+    pub state: RunState,
+    /// The commit that asked for the run.
+    pub queued_revision: Revision,
+    pub queued_at: Time,
+    pub started_at: Option<Time>,
+    pub finished_at: Option<Time>,
+    /// Attempts that have failed.
+    pub failures: u32,
+    /// When a failed attempt is tried again.
+    pub retry_at: Option<Time>,
+    pub error: Option<String>,
+    pub counts: RunCounts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Trigger {
+    Creation,
+    Edit,
+    /// A setting of the workspace changed what the rule means.
+    Settings,
+    /// Following changes failed, so the segment starts over.
+    Recovery,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RunState {
+    /// Waiting or running. The difference is not stored, since a restart erases it.
+    Open,
+    Succeeded,
+    Failed,
+    Cancelled,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RunCounts {
+    pub matched: u64,
+    pub added: u64,
+    pub removed: u64,
+}
+
+impl Run {
+    pub fn queue(segment: &Segment, trigger: Trigger, revision: Revision, now: Time) -> Self {
+        Self {
+            id: RunId::generate(),
+            segment: segment.id,
+            rule_version: segment.rule_version,
+            trigger,
+            state: RunState::Open,
+            queued_revision: revision,
+            queued_at: now,
+            started_at: None,
+            finished_at: None,
+            failures: 0,
+            retry_at: None,
+            error: None,
+            counts: RunCounts::default(),
+        }
+    }
+
+    pub fn finish(self, state: RunState, now: Time) -> Self {
+        Self { state, finished_at: Some(now), retry_at: None, ..self }
+    }
+}

@@ -1,0 +1,142 @@
+//! An audience: what its owner asked for, and how far that has been built.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Invalid, Rule, SegmentId, Time, limits, text};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Segment {
+    pub id: SegmentId,
+    pub definition: Definition,
+    /// 1, then one more for each edit.
+    pub version: u32,
+    /// The version that last changed whom the segment selects.
+    pub rule_version: u32,
+    pub created_at: Time,
+    pub updated_at: Time,
+    pub build: Build,
+}
+
+/// The part of a segment that its owner writes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Definition {
+    pub name: String,
+    pub description: String,
+    /// Without a rule, the segment is a plain list.
+    #[serde(with = "rule_as_json")]
+    pub rule: Option<std::sync::Arc<Rule>>,
+    /// Limits the rule to one outlet's contacts.
+    pub location_id: Option<String>,
+    pub ttl: Option<Duration>,
+    pub refresh: Refresh,
+    pub status: Status,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Refresh {
+    /// Follows every write and the clock.
+    #[default]
+    Live,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    #[default]
+    Active,
+}
+
+/// How well the stored members reflect the definition.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Build {
+    pub freshness: Freshness,
+    /// Rises whenever answers under way stop being valid, so that the writer can drop them.
+    pub generation: u32,
+    pub built_at: Option<Time>,
+    /// Failed rebuilds in a row.
+    pub failures: u32,
+    pub last_error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Freshness {
+    /// Never built, which is not the same as empty.
+    #[default]
+    Pending,
+    Current,
+    /// The members are those of an earlier definition, and stay so until a rebuild.
+    Stale,
+}
+
+impl Build {
+    /// After this many failures in a row, only an edit or a request starts another rebuild.
+    pub const MAX_FAILURES: u32 = 3;
+
+    pub fn has_failed(&self) -> bool {
+        self.failures >= Self::MAX_FAILURES
+    }
+
+    /// Marks the members, and any answer being worked out, as outdated.
+    pub fn invalidate(&mut self) {
+        self.generation += 1;
+        if self.freshness == Freshness::Current {
+            self.freshness = Freshness::Stale;
+        }
+    }
+}
+
+impl Definition {
+    /// Normalises the texts and checks everything but the rule.
+    pub fn check(mut self) -> Result<Self, Invalid> {
+        self.name = text::nfc(self.name.trim()).into_owned();
+        text::check_name("name", &self.name, limits::SEGMENT_NAME_CHARS)?;
+        if self.name.parse::<SegmentId>().is_ok() {
+            return Err(Invalid::new("name", "could be mistaken for a segment's id"));
+        }
+        let description_chars = self.description.chars().count();
+        Invalid::check_limit(
+            "description",
+            description_chars,
+            limits::DESCRIPTION_CHARS,
+            "characters",
+        )?;
+        self.location_id = self.location_id.map(text::into_nfc);
+        if let Some(location_id) = &self.location_id {
+            text::check_name("location_id", location_id, limits::SEGMENT_NAME_CHARS)?;
+        }
+        Ok(self)
+    }
+
+    /// Whether the two select the same contacts.
+    pub fn selects_like(&self, other: &Definition) -> bool {
+        self.rule == other.rule && self.location_id == other.location_id
+    }
+}
+
+/// A rule is stored as one JSON text: it nests deeper than MongoDB lets a document.
+mod rule_as_json {
+    use std::sync::Arc;
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+
+    use super::Rule;
+
+    pub fn serialize<S: Serializer>(rule: &Option<Arc<Rule>>, to: S) -> Result<S::Ok, S::Error> {
+        rule.as_ref()
+            .map(serde_json::to_string)
+            .transpose()
+            .map_err(ser::Error::custom)?
+            .serialize(to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Arc<Rule>>, D::Error> {
+        let json = Option::<String>::deserialize(from)?;
+        json.as_deref().map(serde_json::from_str).transpose().map_err(de::Error::custom)
+    }
+}

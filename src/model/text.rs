@@ -1,0 +1,58 @@
+//! The one place where text is normalised.
+
+use std::borrow::Cow;
+
+use unicode_normalization::{UnicodeNormalization, is_nfc};
+
+use super::{Invalid, limits};
+
+pub fn nfc(text: &str) -> Cow<'_, str> {
+    if text.is_ascii() || is_nfc(text) {
+        text.into()
+    } else {
+        text.nfc().collect::<String>().into()
+    }
+}
+
+pub fn into_nfc(text: String) -> String {
+    match nfc(&text) {
+        Cow::Borrowed(_) => text,
+        Cow::Owned(normalised) => normalised,
+    }
+}
+
+/// The form in which names that ignore case are stored and compared.
+pub fn fold_name(name: &str) -> String {
+    into_nfc(name.trim().to_lowercase())
+}
+
+/// Checks a name that people type and read: not blank, not too long, and on one line.
+pub fn check_name(subject: &str, name: &str, max_chars: usize) -> Result<(), Invalid> {
+    if name.trim().is_empty() {
+        return Err(Invalid::new(subject, "is empty"));
+    }
+    if name.contains(char::is_control) {
+        return Err(Invalid::new(subject, "contains a control character"));
+    }
+    Invalid::check_limit(subject, name.chars().count(), max_chars, "characters")
+}
+
+/// Shortens a name for use in an error, which has to fit in a response header.
+pub fn excerpt(text: &str) -> String {
+    match text.char_indices().nth(limits::NAME_CHARS) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}
+
+/// The candidate that `name` is most likely a misspelling of.
+pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let name = fold_name(&excerpt(name));
+    let allowed = (name.chars().count() / 3).max(1);
+    candidates
+        .into_iter()
+        .map(|candidate| (strsim::osa_distance(&name, &fold_name(candidate)), candidate))
+        .filter(|(distance, _)| *distance <= allowed)
+        .min()
+        .map(|(_, candidate)| candidate)
+}
