@@ -1,4 +1,5 @@
 //! Customer segmentation on a commit log.
 
+pub mod local;
 pub mod model;
 pub mod proto;

@@ -1,1 +1,7 @@
 //! Integration tests, against real ClickHouse, MongoDB and Redis.
+
+// `clippy.toml` exempts only `#[test]` functions, not the helpers that they call.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod local_stack;
+mod stores;
