@@ -13,8 +13,12 @@ from chdb import _chdb
 from . import statement
 from .errors import ClickHouseError, Code
 
-# The embedded engine turns these on; a server does not.
-_SERVER_DEFAULTS = {"implicit_select": "0", "allow_introspection_functions": "0"}
+# Where the embedded engine's defaults differ from a server's.
+_SERVER_DEFAULTS = {
+    "implicit_select": "0",
+    "allow_introspection_functions": "0",
+    "storage_file_read_method": "pread",
+}
 
 
 @dataclass(frozen=True)
