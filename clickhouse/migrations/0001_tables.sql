@@ -10,8 +10,7 @@ CREATE TABLE IF NOT EXISTS workspace_rows
     workspace_id String,
     name String,
     time_zone String,
-    revision UInt64,
-    is_deleted Bool
+    revision UInt64
 )
 ENGINE = ReplacingMergeTree(revision)
 ORDER BY workspace_id
@@ -75,6 +74,7 @@ CREATE TABLE IF NOT EXISTS segment_members
     pinned_out Bool,
     match_ends_at Nullable(DateTime64(3, 'UTC')),
     pin_ends_at Nullable(DateTime64(3, 'UTC')),
+    updated_at DateTime64(3, 'UTC'),
     revision UInt64,
     INDEX by_revision revision TYPE minmax GRANULARITY 1
 )
@@ -99,12 +99,36 @@ CREATE TABLE IF NOT EXISTS membership_changes
     changed_at DateTime64(3, 'UTC'),
     rule_version UInt32,
     run_id LowCardinality(String) COMMENT 'The rebuild that made the change, if one did',
-    INDEX by_segment segment_id TYPE set(256) GRANULARITY 1
+    INDEX by_segment segment_id TYPE set(256) GRANULARITY 1,
+    INDEX by_contact contact_id TYPE bloom_filter(0.01) GRANULARITY 1
 )
 ENGINE = ReplacingMergeTree
 PARTITION BY toYYYYMM(changed_at)
 ORDER BY (workspace_id, revision, segment_id, contact_ordinal)
 COMMENT 'Every enter and leave, in the order in which Watch sends them. Query the view membership_history.';
+
+CREATE TABLE IF NOT EXISTS segment_size_rows
+(
+    workspace_id LowCardinality(String),
+    segment_id LowCardinality(String),
+    minute DateTime('UTC'),
+    members UInt64,
+    revision UInt64
+)
+ENGINE = ReplacingMergeTree(revision)
+ORDER BY (workspace_id, segment_id, minute)
+COMMENT 'The size of a segment at the end of each minute in which it changed. Query the view segment_sizes.';
+
+CREATE TABLE IF NOT EXISTS flush_rows
+(
+    workspace_id String,
+    lane Enum8('contacts' = 1, 'memberships' = 2),
+    revision UInt64,
+    complete_until DateTime64(3, 'UTC') COMMENT 'Every commit made before this moment is here'
+)
+ENGINE = ReplacingMergeTree(revision)
+ORDER BY (workspace_id, lane)
+COMMENT 'How far each workspace has been copied here. Query the view flush_progress.';
 
 CREATE TABLE IF NOT EXISTS membership_checkpoints
 (
@@ -117,37 +141,3 @@ ENGINE = ReplacingMergeTree(revision)
 ORDER BY (workspace_id, segment_id)
 SETTINGS index_granularity = 1
 COMMENT 'Bitmaps that shorten start-up. A cache of segment_members, safe to truncate.';
-
-CREATE OR REPLACE VIEW workspaces AS
-SELECT workspace_id, name, time_zone
-FROM workspace_rows FINAL
-WHERE NOT is_deleted;
-
-CREATE OR REPLACE VIEW segments AS
-SELECT
-    w.name AS workspace, s.name AS name, s.description AS description, s.status AS status,
-    s.readiness AS readiness, s.version AS version, s.created_at AS created_at,
-    s.updated_at AS updated_at, s.workspace_id AS workspace_id, s.segment_id AS segment_id
-FROM segment_rows AS s FINAL
-INNER JOIN workspaces AS w ON w.workspace_id = s.workspace_id
-WHERE NOT s.is_deleted;
-
-CREATE OR REPLACE VIEW current_members AS
-SELECT
-    s.workspace AS workspace, s.name AS segment, m.contact_id AS contact_id, m.source AS source,
-    m.added_at AS added_at, m.expires_at AS expires_at, m.location_id AS location_id,
-    m.workspace_id AS workspace_id, m.segment_id AS segment_id
-FROM segment_members AS m FINAL
-INNER JOIN segments AS s ON s.workspace_id = m.workspace_id AND s.segment_id = m.segment_id
-WHERE m.is_member AND (m.expires_at IS NULL OR m.expires_at > now64(3));
-
-CREATE OR REPLACE VIEW membership_history AS
-SELECT
-    w.name AS workspace, s.name AS segment, c.contact_id AS contact_id, c.change AS change,
-    c.cause AS cause, c.changed_at AS changed_at, c.revision AS revision,
-    c.rule_version AS rule_version, c.run_id AS run_id, c.workspace_id AS workspace_id,
-    c.segment_id AS segment_id
-FROM membership_changes AS c FINAL
-INNER JOIN (SELECT workspace_id, segment_id, name FROM segment_rows FINAL) AS s
-    ON s.workspace_id = c.workspace_id AND s.segment_id = c.segment_id
-INNER JOIN workspaces AS w ON w.workspace_id = c.workspace_id;

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    ContactRow, ContactSet, Event, Membership, Ordinal, Revision, Run, RunId, Segment, SegmentId,
-    Time, Workspace,
+    ContactRow, ContactSet, Event, FieldId, Membership, Ordinal, Revision, Run, RunId, Segment,
+    SegmentId, Time, Workspace,
 };
 
 /// Every part states a result, never a step towards one. So applying a commit twice, or over a
@@ -20,7 +20,13 @@ pub struct Commit {
     pub time: Time,
     /// The workspace, if its settings, fields or event names changed.
     pub workspace: Option<Arc<Workspace>>,
+    /// The ordinal of the next new contact.
+    pub next_ordinal: Ordinal,
+    /// The number of living contacts afterwards.
+    pub contact_count: u64,
     pub contacts: Vec<ContactRow>,
+    /// For each field, the contacts whose value changed.
+    pub changed_fields: Vec<(FieldId, ContactSet)>,
     pub deleted_contacts: Vec<DeletedContact>,
     pub events: Vec<Event>,
     pub segments: Vec<Arc<Segment>>,
@@ -54,6 +60,8 @@ impl Commit {
 pub struct DeletedContact {
     pub ordinal: Ordinal,
     pub id: String,
+    /// Whether the id is to be erased from the history too.
+    pub forget: bool,
 }
 
 /// What one commit does to one segment's membership.

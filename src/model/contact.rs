@@ -90,6 +90,7 @@ impl Contact {
         if patch.as_of.is_some_and(|as_of| as_of > now + AS_OF_TOLERANCE) {
             return Err(Invalid::new("as_of", "is more than a day in the future"));
         }
+        self.values.retain(|(field, _)| fields.get(*field).is_some());
         let mut grown = Cow::Borrowed(&**fields);
         let mut writes = self.resolve(patch.fields, &mut grown, settings)?;
         if patch.as_of.is_some_and(|as_of| Some(as_of) < self.as_of) {

@@ -26,6 +26,10 @@ impl Deadlines {
             .flat_map(|(time, contacts)| contacts.iter().map(|contact| (contact, *time)))
     }
 
+    pub fn count(&self) -> usize {
+        self.by_contact.len()
+    }
+
     pub fn earliest(&self) -> Option<Time> {
         self.by_time.keys().next().copied()
     }

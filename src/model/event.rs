@@ -18,6 +18,7 @@ pub struct EventInput {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub ordinal: Ordinal,
+    pub contact_id: String,
     pub name: String,
     pub time: Time,
     /// With the contact, name and time, this is the event's identity.
@@ -73,7 +74,7 @@ impl EventInput {
         if let Some(pair) = properties.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             return Err(Invalid::new(&pair[0].0, "is given twice"));
         }
-        let event = Event { ordinal, name, time, id, properties };
+        let event = Event { ordinal, contact_id: self.contact_id, name, time, id, properties };
         Invalid::check_limit("event", event.size(), limits::EVENT_BYTES, "bytes")?;
         Ok(event)
     }

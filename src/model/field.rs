@@ -43,6 +43,11 @@ impl FieldId {
     pub const CREATED_AT: FieldId = FieldId(11);
     pub const UPDATED_AT: FieldId = FieldId(12);
 
+    /// The reverse of [`Field::column`], for fields that are not standard.
+    pub fn of_column(column: &str) -> Option<FieldId> {
+        column.strip_prefix('f')?.split_once('_')?.0.parse().ok().map(FieldId)
+    }
+
     /// Leaves room for more standard fields.
     const FIRST_CUSTOM: FieldId = FieldId(100);
 }
@@ -128,6 +133,16 @@ impl Fields {
                 None => Invalid::new(name, "is not a field"),
             }
         })
+    }
+
+    /// Whether `id` was once a field. A stale list never says so of a field newer than itself.
+    pub fn was_removed(&self, id: FieldId) -> bool {
+        id < self.next_id && self.get(id).is_none()
+    }
+
+    pub fn without(&self, id: FieldId) -> Self {
+        let fields = self.iter().filter(|field| field.id != id).cloned().collect();
+        StoredFields { fields, next_id: self.next_id }.into()
     }
 
     pub fn add(&mut self, name: &str, kind: FieldType) -> Result<Field, Invalid> {

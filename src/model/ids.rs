@@ -26,6 +26,14 @@ macro_rules! ulid_id {
             pub fn generate() -> Self {
                 Self(Ulid::generate())
             }
+
+            pub fn to_bytes(self) -> [u8; 16] {
+                self.0.to_bytes()
+            }
+
+            pub fn from_bytes(bytes: [u8; 16]) -> Self {
+                Self(Ulid::from_bytes(bytes))
+            }
         }
 
         impl fmt::Display for $name {

@@ -1,5 +1,7 @@
 //! Why a piece of input was refused.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 /// Input that cannot be accepted. It names the place and the cause but never repeats a contact's
@@ -15,6 +17,15 @@ pub struct Invalid {
 impl Invalid {
     pub fn new(subject: impl AsRef<str>, problem: impl Into<String>) -> Self {
         Self { subject: super::text::excerpt(subject.as_ref()), problem: problem.into() }
+    }
+
+    /// Refuses a duration under `least`, or over the limit for all durations.
+    pub fn check_duration(subject: &str, duration: Duration, least: Duration) -> Result<(), Self> {
+        if (least..=super::limits::DURATION).contains(&duration) {
+            return Ok(());
+        }
+        let least = humantime::format_duration(least);
+        Err(Self::new(subject, format!("must be between {least} and ten years")))
     }
 
     /// Refuses `size` when it is over `limit`.

@@ -29,3 +29,9 @@ pub const EVENT_BYTES: usize = 128 << 10;
 
 pub const SEGMENT_NAME_CHARS: usize = 255;
 pub const DESCRIPTION_CHARS: usize = 1_000;
+pub const REFERENCES: usize = 1_000;
+pub const DESTINATIONS: usize = 32;
+pub const CHANNELS: usize = 32;
+pub const CONSUMERS: usize = 10_000;
+/// The longest TTL, refresh interval or retention: ten years.
+pub const DURATION: std::time::Duration = std::time::Duration::from_secs(3_660 * 24 * 3_600);

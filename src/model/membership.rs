@@ -36,12 +36,30 @@ pub struct Standing {
     pub pin_ends: Option<Time>,
 }
 
+/// An override of what the rule and imports say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pin {
+    In { until: Option<Time> },
+    Out,
+}
+
 /// Why a contact is a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     RuleMatch,
     ManualAdd,
     Import,
+}
+
+/// A member as lists show it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Member {
+    pub ordinal: Ordinal,
+    pub contact_id: String,
+    pub source: Source,
+    /// Unknown where the segment is not stored.
+    pub added_at: Option<Time>,
+    pub expires_at: Option<Time>,
 }
 
 impl Standing {
@@ -54,6 +72,12 @@ impl Standing {
         ]
         .into_iter()
         .filter_map(|(holds, source, ends)| holds.then_some((source, ends)))
+    }
+
+    pub fn pin(&self) -> Option<Pin> {
+        self.pinned_in
+            .then_some(Pin::In { until: self.pin_ends })
+            .or(self.pinned_out.then_some(Pin::Out))
     }
 
     /// `None` for a contact that is not a member.
@@ -162,6 +186,57 @@ impl Membership {
         self.match_ends.set_all(&(&matched - &self.matched), ttl.map(|ttl| now + ttl));
         self.lapsed &= &matched;
         self.matched = matched;
+    }
+
+    /// An event that the rule names has arrived for everyone here, so their TTL starts over.
+    pub fn renew(&mut self, ends: Time) {
+        // The event may also have made the rule false. Forgetting a lapsed match leaves it to the
+        // next evaluation to bring the contact back.
+        self.matched -= std::mem::take(&mut self.lapsed);
+        self.match_ends.set_all(&self.matched, Some(ends));
+    }
+
+    /// Moves each match's end as if the TTL had always been `new`. A first TTL starts `now`.
+    pub fn change_ttl(&mut self, old: Option<Duration>, new: Option<Duration>, now: Time) {
+        match (old, new) {
+            (_, None) => (self.match_ends, self.lapsed) = Default::default(),
+            (None, Some(new)) => self.match_ends.set_all(&self.matched, Some(now + new)),
+            (Some(old), Some(new)) => {
+                self.match_ends =
+                    self.match_ends.iter().map(|(c, ends)| (c, ends - old + new)).collect();
+            }
+        }
+    }
+
+    /// Pins `contacts` in until a time or for good, or out, or not at all.
+    pub fn pin(&mut self, contacts: &ContactSet, pin: Option<Pin>) {
+        self.pinned_in -= contacts;
+        self.pinned_out -= contacts;
+        self.pin_ends.set_all(contacts, None);
+        match pin {
+            Some(Pin::In { until }) => {
+                self.pinned_in |= contacts;
+                self.pin_ends.set_all(contacts, until);
+            }
+            Some(Pin::Out) => self.pinned_out |= contacts,
+            None => {}
+        }
+    }
+
+    /// Ends the matches and pins that have run out by `now`.
+    pub fn expire(&mut self, now: Time) {
+        let lapsing = self.match_ends.due(now);
+        self.match_ends.set_all(&lapsing, None);
+        self.lapsed |= lapsing;
+        self.pin(&self.pin_ends.due(now), None);
+    }
+
+    pub fn deadline_count(&self) -> usize {
+        self.match_ends.count() + self.pin_ends.count()
+    }
+
+    pub fn next_expiry(&self) -> Option<Time> {
+        self.match_ends.earliest().into_iter().chain(self.pin_ends.earliest()).min()
     }
 
     /// The contacts for whom a match or a pin has run out by `now`.

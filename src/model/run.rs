@@ -29,6 +29,14 @@ pub struct Run {
 pub enum Trigger {
     Creation,
     Edit,
+    Request,
+    Schedule,
+    /// A read found a lazy segment too old.
+    Read,
+    /// The periodic check that a live segment has not drifted from its rule.
+    Audit,
+    /// Evaluation was resumed after a pause.
+    Resume,
     /// A setting of the workspace changed what the rule means.
     Settings,
     /// Following changes failed, so the segment starts over.
@@ -50,6 +58,8 @@ pub struct RunCounts {
     pub matched: u64,
     pub added: u64,
     pub removed: u64,
+    /// For an audit: the contacts whose stored answer was wrong.
+    pub drift: u64,
 }
 
 impl Run {

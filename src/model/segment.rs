@@ -1,10 +1,12 @@
 //! An audience: what its owner asked for, and how far that has been built.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Invalid, Rule, SegmentId, Time, limits, text};
+use super::{Invalid, Refresh, Revision, Rule, SegmentId, Time, limits, text};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Segment {
@@ -15,7 +17,13 @@ pub struct Segment {
     /// The version that last changed whom the segment selects.
     pub rule_version: u32,
     pub created_at: Time,
+    pub created_by: String,
     pub updated_at: Time,
+    pub updated_by: String,
+    /// The commit that made this version.
+    pub updated_revision: Revision,
+    /// Users outside the service, such as campaigns, that keep it from being archived or deleted.
+    pub references: BTreeSet<String>,
     pub build: Build,
 }
 
@@ -27,27 +35,25 @@ pub struct Definition {
     pub description: String,
     /// Without a rule, the segment is a plain list.
     #[serde(with = "rule_as_json")]
-    pub rule: Option<std::sync::Arc<Rule>>,
+    pub rule: Option<Arc<Rule>>,
     /// Limits the rule to one outlet's contacts.
     pub location_id: Option<String>,
     pub ttl: Option<Duration>,
     pub refresh: Refresh,
     pub status: Status,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Refresh {
-    /// Follows every write and the clock.
-    #[default]
-    Live,
+    /// The names of the places that a sync job keeps in step with the segment.
+    pub destinations: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
+    /// Saved and checked, but not evaluated.
+    Draft,
     #[default]
     Active,
+    /// Keeps its members and history, but is no longer evaluated.
+    Archived,
 }
 
 /// How well the stored members reflect the definition.
@@ -58,6 +64,8 @@ pub struct Build {
     /// Rises whenever answers under way stop being valid, so that the writer can drop them.
     pub generation: u32,
     pub built_at: Option<Time>,
+    /// When the last rebuild was asked for. Schedules count from here, whatever came of it.
+    pub queued_at: Time,
     /// Failed rebuilds in a row.
     pub failures: u32,
     pub last_error: Option<String>,
@@ -74,12 +82,51 @@ pub enum Freshness {
     Stale,
 }
 
+/// What users are told of a [`Build`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Readiness {
+    Pending,
+    Ready,
+    Stale,
+    Failed,
+}
+
+impl Readiness {
+    pub fn name(self) -> &'static str {
+        match self {
+            Readiness::Pending => "pending",
+            Readiness::Ready => "ready",
+            Readiness::Stale => "stale",
+            Readiness::Failed => "failed",
+        }
+    }
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Status::Draft => "draft",
+            Status::Active => "active",
+            Status::Archived => "archived",
+        }
+    }
+}
+
 impl Build {
     /// After this many failures in a row, only an edit or a request starts another rebuild.
     pub const MAX_FAILURES: u32 = 3;
 
     pub fn has_failed(&self) -> bool {
         self.failures >= Self::MAX_FAILURES
+    }
+
+    pub fn readiness(&self) -> Readiness {
+        match self.freshness {
+            _ if self.has_failed() => Readiness::Failed,
+            Freshness::Pending => Readiness::Pending,
+            Freshness::Current => Readiness::Ready,
+            Freshness::Stale => Readiness::Stale,
+        }
     }
 
     /// Marks the members, and any answer being worked out, as outdated.
@@ -110,7 +157,60 @@ impl Definition {
         if let Some(location_id) = &self.location_id {
             text::check_name("location_id", location_id, limits::SEGMENT_NAME_CHARS)?;
         }
-        Ok(self)
+        Invalid::check_limit(
+            "destinations",
+            self.destinations.len(),
+            limits::DESTINATIONS,
+            "names",
+        )?;
+        for destination in &self.destinations {
+            text::check_name("destination", destination, limits::NAME_CHARS)?;
+        }
+        if let Some(ttl) = self.ttl {
+            Invalid::check_duration("ttl", ttl, Duration::from_secs(1))?;
+        }
+        self.refresh.check()?;
+
+        let has_rule = self.rule.is_some();
+        let on_demand = self.refresh == Refresh::OnDemand;
+        let conflicts = [
+            (
+                !has_rule && self.ttl.is_some(),
+                "ttl",
+                "needs a rule; give additions to a plain list their own",
+            ),
+            (!has_rule && self.location_id.is_some(), "location_id", "needs a rule to limit"),
+            (!has_rule && self.refresh != Refresh::Live, "refresh", "needs a rule to evaluate"),
+            (
+                on_demand && self.ttl.is_some(),
+                "ttl",
+                "needs stored members, which on_demand has not",
+            ),
+            (
+                on_demand && !self.destinations.is_empty(),
+                "destinations",
+                "need deltas, which on_demand has not",
+            ),
+        ];
+        match conflicts.into_iter().find(|(conflicts, ..)| *conflicts) {
+            Some((_, subject, problem)) => Err(Invalid::new(subject, problem)),
+            None => Ok(self),
+        }
+    }
+
+    /// Whether it has members of its own, as opposed to being worked out by whoever asks.
+    pub fn is_stored(&self) -> bool {
+        self.status != Status::Draft && self.refresh != Refresh::OnDemand
+    }
+
+    /// Whether rebuilds apply to it.
+    pub fn is_evaluated(&self) -> bool {
+        self.status == Status::Active && self.is_stored() && self.rule.is_some()
+    }
+
+    /// Whether it is meant to follow writes and the clock.
+    pub fn is_live(&self) -> bool {
+        self.is_evaluated() && self.refresh == Refresh::Live
     }
 
     /// Whether the two select the same contacts.

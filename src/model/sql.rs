@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::ContactSet;
+use super::{ContactSet, Time};
 
 /// ClickHouse refuses a parameter over 128 KiB, and escaping can double a text's length.
 const PARAM_BYTES: usize = 60 << 10;
@@ -40,6 +40,11 @@ impl Params {
 
     pub fn integer(&mut self, value: impl TryInto<i64>) -> String {
         self.bind("Int64", Param::Integer(value.try_into().unwrap_or(i64::MAX)))
+    }
+
+    pub fn time(&mut self, value: Time) -> String {
+        let storable = value.clamp(*Time::STORABLE.start(), *Time::STORABLE.end());
+        format!("fromUnixTimestamp64Milli({}, 'UTC')", self.integer(storable.0))
     }
 
     /// A condition that `column` is one of `values`, however many there are.

@@ -1,10 +1,11 @@
 //! A tenant: its settings and the shape of its data.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Fields, Invalid, Time, WorkspaceId, Zone, limits};
+use super::{Fields, Invalid, Revision, Time, WorkspaceId, Zone, limits, text};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Workspace {
@@ -15,6 +16,22 @@ pub struct Workspace {
     pub fields: Fields,
     /// Every event name seen so far.
     pub event_names: BTreeSet<String>,
+    pub history_start: HistoryStart,
+}
+
+/// The newest commit whose deltas retention has dropped. All later deltas are kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HistoryStart {
+    pub revision: Revision,
+    pub time: Time,
+}
+
+/// A way to reach contacts, and the rule that says whom it can reach.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Channel {
+    pub name: String,
+    /// As text. It names no segment, so no renaming can change its meaning.
+    pub rule: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,6 +43,11 @@ pub struct Settings {
     pub strict: bool,
     /// The events that `engaged(…)` counts.
     pub engagement_events: Vec<String>,
+    pub channels: Vec<Channel>,
+    /// How long deltas are kept.
+    pub history_retention: Duration,
+    /// Stops all rule evaluation but requested rebuilds.
+    pub paused: bool,
 }
 
 impl Default for Settings {
@@ -34,7 +56,47 @@ impl Default for Settings {
             time_zone: Zone::UTC,
             strict: false,
             engagement_events: ["open", "click", "reply"].map(String::from).into(),
+            channels: [
+                ("email", "email is not empty"),
+                ("sms", "phone is not empty"),
+                ("whatsapp", "phone is not empty and whatsapp_id is not empty"),
+            ]
+            .map(|(name, rule)| Channel { name: name.into(), rule: rule.into() })
+            .into(),
+            history_retention: Duration::from_secs(90 * 24 * 3600),
+            paused: false,
         }
+    }
+}
+
+impl Settings {
+    /// Normalises the texts and checks everything but the channels' rules.
+    pub fn check(mut self) -> Result<Self, Invalid> {
+        Invalid::check_duration(
+            "history_retention",
+            self.history_retention,
+            Duration::from_secs(3600),
+        )?;
+        Invalid::check_limit("channels", self.channels.len(), limits::CHANNELS, "entries")?;
+        let mut names = BTreeSet::new();
+        for channel in &self.channels {
+            text::check_name("channel name", &channel.name, limits::NAME_CHARS)?;
+            Invalid::check_limit("channel rule", channel.rule.len(), limits::VALUE_BYTES, "bytes")?;
+            if !names.insert(text::fold_name(&channel.name)) {
+                return Err(Invalid::new(&channel.name, "names two channels"));
+            }
+        }
+        Invalid::check_limit(
+            "engagement_events",
+            self.engagement_events.len(),
+            limits::CHANNELS,
+            "names",
+        )?;
+        for name in &mut self.engagement_events {
+            *name = text::into_nfc(std::mem::take(name));
+            text::check_name("engagement event", name, limits::NAME_CHARS)?;
+        }
+        Ok(self)
     }
 }
 
@@ -59,6 +121,7 @@ impl Workspace {
             settings,
             fields: Fields::standard(),
             event_names: BTreeSet::new(),
+            history_start: HistoryStart::default(),
         })
     }
 

@@ -1,0 +1,225 @@
+//! A workspace's wide table of contacts.
+//!
+//! Rules scan its typed columns. Everything else reads `record`, an encoded copy of the whole
+//! contact: one column is several times quicker to fetch than twenty, and it remembers which
+//! fields were cleared.
+
+use bytes::Bytes;
+use clickhouse::Row;
+use serde::Deserialize;
+
+use super::{Budget, ClickHouse, Rows, batches};
+use crate::model::sql::Params;
+use crate::model::{
+    Commit, Contact, ContactSet, Field, FieldId, FieldType, Ordinal, Revision, Value, Workspace,
+    limits,
+};
+use crate::store::StoreError;
+
+/// Bounds the memory of an insert whose rows are mostly columns that are not set.
+const INSERT_BYTES: usize = 64 << 20;
+
+#[derive(Row, Deserialize)]
+pub struct StoredContact {
+    pub ordinal: Ordinal,
+    pub record: Bytes,
+}
+
+impl ClickHouse {
+    /// Makes the table, its columns and the analysts' view match the workspace's fields.
+    pub async fn sync_contacts_table(&self, workspace: &Workspace) -> Result<(), StoreError> {
+        let table = workspace.contacts_table();
+        let definition =
+            |field: &Field| format!("`{}` {}", field.column(), column_type(field.kind));
+        let mut params = Params::default();
+        let list_columns = format!(
+            "SELECT name FROM system.columns WHERE database = currentDatabase() AND table = {}",
+            params.text(&table)
+        );
+        let existing: Vec<String> = self.all(&params.statement(list_columns)).await?;
+
+        if existing.is_empty() {
+            let columns = workspace.fields.iter().map(definition).collect::<Vec<_>>().join(", ");
+            // Small granules keep the reads of single contacts cheap, and cost scans nothing.
+            self.execute(format!(
+                "CREATE TABLE IF NOT EXISTS {table} (
+                    ordinal UInt32 CODEC(Delta, LZ4), revision UInt64, is_deleted Bool, is_forgotten Bool,
+                    record String, {columns},
+                    INDEX by_revision revision TYPE minmax GRANULARITY 16
+                ) ENGINE = ReplacingMergeTree(revision) ORDER BY ordinal SETTINGS index_granularity = 256
+                COMMENT 'Versions of contacts. Query the view contacts_<workspace name>.'"
+            ))
+            .await?;
+        } else {
+            let missing =
+                workspace.fields.iter().filter(|field| !existing.contains(&field.column()));
+            let removed = existing.iter().filter(|column| {
+                FieldId::of_column(column).is_some_and(|id| workspace.fields.was_removed(id))
+            });
+            let alterations: Vec<_> = missing
+                .map(|field| format!("ADD COLUMN IF NOT EXISTS {}", definition(field)))
+                .chain(
+                    removed.map(|column| format!("DROP COLUMN IF EXISTS {}", identifier(column))),
+                )
+                .collect();
+            if !alterations.is_empty() {
+                self.execute(format!("ALTER TABLE {table} {}", alterations.join(", "))).await?;
+            }
+        }
+        self.execute(contacts_view(workspace)).await
+    }
+
+    pub async fn insert_contacts(
+        &self,
+        workspace: &Workspace,
+        commits: &[&Commit],
+    ) -> Result<(), StoreError> {
+        let table = workspace.contacts_table();
+        let columns: String =
+            workspace.fields.iter().map(|field| format!(", `{}`", field.column())).collect();
+        let into = format!("{table} (ordinal, revision, record{columns})");
+        let mut contacts = commits
+            .iter()
+            .flat_map(|commit| commit.contacts.iter().map(|row| (commit.revision, row)));
+        loop {
+            let mut rows = Rows::default();
+            tokio::task::block_in_place(|| {
+                while rows.size() < INSERT_BYTES
+                    && let Some((revision, row)) = contacts.next()
+                {
+                    let contact = Contact::decode(&row.record)?;
+                    rows.uint32(row.ordinal).uint64(revision).string(&row.record);
+                    for field in workspace.fields.iter() {
+                        write_value(&mut rows, field.kind, contact.get(field.id));
+                    }
+                }
+                Ok::<_, StoreError>(())
+            })?;
+            if rows.size() == 0 {
+                break;
+            }
+            self.insert(&into, rows).await?;
+        }
+
+        // A tombstone stays for good: it outranks whatever a stale flusher may yet insert.
+        let mut tombstones = Rows::default();
+        for commit in commits {
+            for deleted in &commit.deleted_contacts {
+                tombstones
+                    .uint32(deleted.ordinal)
+                    .uint64(commit.revision)
+                    .flag(true)
+                    .flag(deleted.forget);
+            }
+        }
+        self.insert(&format!("{table} (ordinal, revision, is_deleted, is_forgotten)"), tombstones)
+            .await
+    }
+
+    /// The newest records of those of `contacts` that are not deleted.
+    pub async fn contacts(
+        &self,
+        workspace: &Workspace,
+        contacts: &ContactSet,
+    ) -> Result<Vec<StoredContact>, StoreError> {
+        let (mut found, mut bytes) = (Vec::with_capacity(contacts.len() as usize), 0);
+        for batch in batches(contacts) {
+            let mut params = Params::default();
+            let wanted = params.among_contacts("ordinal", &batch);
+            // Cheaper than FINAL, which would merge every granule that it reads from.
+            let select = format!(
+                "SELECT ordinal, argMax(record, revision) AS record FROM {} PREWHERE {wanted} GROUP BY ordinal",
+                workspace.contacts_table()
+            );
+            self.each(&params.statement(select), Budget::ROUTINE, |row: StoredContact| {
+                bytes += row.record.len();
+                found.extend((!row.record.is_empty()).then_some(row));
+                if bytes > limits::BATCH_STORED_BYTES {
+                    Err(StoreError::OverLimit("size"))
+                } else {
+                    Ok(())
+                }
+            })
+            .await?;
+        }
+        Ok(found)
+    }
+
+    /// Calls `visit` with the ordinal and id of every living contact.
+    pub async fn contact_ids(
+        &self,
+        workspace: &Workspace,
+        mut visit: impl FnMut(Ordinal, &str),
+    ) -> Result<(), StoreError> {
+        let select = format!(
+            "SELECT ordinal, id FROM {} FINAL WHERE NOT is_deleted",
+            workspace.contacts_table()
+        );
+        self.each(&select.into(), Budget::BULK, |(ordinal, id): (Ordinal, String)| {
+            visit(ordinal, &id);
+            Ok(())
+        })
+        .await
+    }
+
+    /// The contacts whose fields were written after `revision`.
+    pub async fn contacts_written_after(
+        &self,
+        workspace: &Workspace,
+        revision: Revision,
+    ) -> Result<ContactSet, StoreError> {
+        let mut params = Params::default();
+        let rows =
+            format!("{} WHERE revision > {}", workspace.contacts_table(), params.integer(revision));
+        self.ordinals("ordinal", &rows, params).await
+    }
+}
+
+fn column_type(kind: FieldType) -> &'static str {
+    match kind {
+        // An empty text or list is an unset one, so these need no NULL.
+        FieldType::Text | FieldType::Opaque => "String",
+        FieldType::List => "Array(String)",
+        FieldType::Number => "Nullable(Float64)",
+        FieldType::Boolean => "Nullable(Bool)",
+        FieldType::Date => "Nullable(Date32)",
+        FieldType::Timestamp => "Nullable(DateTime64(3, 'UTC'))",
+    }
+}
+
+fn write_value(rows: &mut Rows, kind: FieldType, value: Option<&Value>) {
+    match (value, kind) {
+        (Some(Value::Text(text) | Value::Opaque(text)), _) => rows.string(text),
+        (Some(Value::List(items)), _) => rows.strings(items),
+        (Some(Value::Number(number)), _) => rows.flag(false).float64(*number),
+        (Some(Value::Boolean(flag)), _) => rows.flag(false).flag(*flag),
+        (Some(Value::Date(day)), _) => rows.flag(false).int32(day.0),
+        (Some(Value::Timestamp(time)), _) => rows.optional_time(Some(*time)),
+        (None, FieldType::Text | FieldType::Opaque | FieldType::List) => rows.length(0),
+        (None, _) => rows.flag(true),
+    };
+}
+
+/// Living contacts under their fields' own names.
+fn contacts_view(workspace: &Workspace) -> String {
+    // Names go in a column list, not in aliases, which could shadow the columns that are read.
+    let names: Vec<_> = workspace.fields.iter().map(|field| identifier(&field.name)).collect();
+    let columns: Vec<_> =
+        workspace.fields.iter().map(|field| format!("`{}`", field.column())).collect();
+    format!(
+        "CREATE OR REPLACE VIEW {} AS SELECT * FROM (SELECT {} FROM {} FINAL WHERE NOT is_deleted) AS contacts ({})",
+        view_name(workspace),
+        columns.join(", "),
+        workspace.contacts_table(),
+        names.join(", "),
+    )
+}
+
+pub(super) fn view_name(workspace: &Workspace) -> String {
+    identifier(&format!("contacts_{}", workspace.name))
+}
+
+/// A name cannot be a parameter of a view's definition, so it is quoted instead.
+fn identifier(name: &str) -> String {
+    format!("`{}`", name.replace('\\', r"\\").replace('`', r"\`"))
+}

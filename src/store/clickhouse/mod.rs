@@ -1,0 +1,290 @@
+//! ClickHouse: the lasting home of contacts, events, memberships and their history.
+
+mod contacts;
+mod definitions;
+mod events;
+mod history;
+mod members;
+mod migrations;
+mod row_binary;
+mod upkeep;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use clickhouse::query::Query;
+use clickhouse::{Client, RowOwned, RowRead};
+use url::Url;
+
+pub use self::contacts::StoredContact;
+pub use self::definitions::Lane;
+pub use self::history::HistoryFilter;
+pub use self::members::{MemberOrder, MembershipRows, StoredStanding};
+use self::row_binary::{Reader, Rows};
+use super::{Store, StoreError};
+use crate::model::sql::{Params, Statement};
+use crate::model::{ContactSet, Invalid, Ordinal, Time, WorkspaceId};
+
+/// The most ordinals that one statement lists.
+const ORDINALS_PER_STATEMENT: usize = 100_000;
+
+/// What one query may cost. ClickHouse enforces it, and going over is an error, never a short answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    pub time: Duration,
+    pub memory_bytes: u64,
+}
+
+impl Budget {
+    /// For reads on behalf of a request, and inserts.
+    const ROUTINE: Budget = Budget { time: Duration::from_secs(30), memory_bytes: 4 << 30 };
+    /// For loading a workspace, and upkeep.
+    const BULK: Budget = Budget { time: Duration::from_secs(1800), memory_bytes: 8 << 30 };
+
+    /// Later than ClickHouse's own limit, so that a slow query is not taken for a dead server.
+    fn deadline(self) -> Duration {
+        self.time + Duration::from_secs(10)
+    }
+}
+
+#[derive(Clone)]
+pub struct ClickHouse {
+    client: Client,
+    database: String,
+}
+
+impl ClickHouse {
+    /// `url` is `http://user:password@host:port`.
+    pub fn new(url: &str, database: &str) -> Result<Self, StoreError> {
+        let malformed = || {
+            StoreError::Config(Invalid::new(
+                "ClickHouse URL",
+                "should look like http://user:password@host:8123",
+            ))
+        };
+        let mut url = Url::parse(url).map_err(|_| malformed())?;
+        let decode = |part: &str| {
+            percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned()
+        };
+        let mut client = Client::default().with_database(database);
+        if !url.username().is_empty() {
+            client = client
+                .with_user(decode(url.username()))
+                .with_password(decode(url.password().unwrap_or_default()));
+        }
+        url.set_username("").and(url.set_password(None)).map_err(|()| malformed())?;
+        Ok(Self { client: client.with_url(url), database: database.to_owned() })
+    }
+
+    /// Runs a rule's scan, and returns the set in each column of its one row.
+    #[tracing::instrument(name = "clickhouse.scan", skip_all)]
+    pub async fn sets(
+        &self,
+        statement: &Statement,
+        count: usize,
+        budget: Budget,
+    ) -> Result<Vec<ContactSet>, StoreError> {
+        let row = self.bytes(statement, budget).await?;
+        let mut reader = Reader::new(&row);
+        let sets = (0..count).map(|_| reader.contact_set()).collect::<Option<Vec<_>>>();
+        sets.filter(|_| reader.is_at_end()).ok_or_else(|| malformed_answer("a set of contacts"))
+    }
+
+    /// Runs a statement whose columns are all `String`s, and returns its cells row after row.
+    pub async fn texts(
+        &self,
+        statement: &Statement,
+        budget: Budget,
+    ) -> Result<Vec<String>, StoreError> {
+        let rows = self.bytes(statement, budget).await?;
+        let mut reader = Reader::new(&rows);
+        let cells = std::iter::from_fn(|| (!reader.is_at_end()).then(|| reader.text()));
+        cells.collect::<Option<_>>().ok_or_else(|| malformed_answer("text"))
+    }
+
+    /// Runs the clock's look-ahead, whose rows are an edge's number, a contact and a time.
+    pub async fn moments(
+        &self,
+        statement: &Statement,
+        mut visit: impl FnMut(usize, Ordinal, Time),
+    ) -> Result<(), StoreError> {
+        self.each(statement, Budget::BULK, |(edge, contact, due): (u32, Ordinal, i64)| {
+            visit(edge as usize, contact, Time(due));
+            Ok(())
+        })
+        .await
+    }
+
+    /// Runs an analyst's query, read-only, and passes on the output as it comes. Unlike the
+    /// service's own queries, it fails with ClickHouse's whole message.
+    pub async fn analyse(
+        &self,
+        sql: &str,
+        format: &str,
+        mut output: impl FnMut(&[u8]) -> std::io::Result<()>,
+    ) -> Result<(), clickhouse::error::Error> {
+        let mut cursor =
+            self.client.query_raw(sql).with_setting("readonly", "2").fetch_bytes(format)?;
+        while let Some(chunk) = cursor.next().await? {
+            output(&chunk).map_err(|error| clickhouse::error::Error::Other(error.into()))?;
+        }
+        Ok(())
+    }
+
+    fn query(&self, statement: &Statement, budget: Budget) -> Query {
+        let query = self
+            .client
+            .query_raw(&statement.text)
+            .with_setting("max_execution_time", budget.time.as_secs_f64().to_string())
+            .with_setting("max_memory_usage", budget.memory_bytes.to_string())
+            // No row ever moves between partitions.
+            .with_setting("do_not_merge_across_partitions_select_final", "1");
+        statement.params.iter().fold(query, |query, (name, value)| query.param(&name, value))
+    }
+
+    /// A query that stops, in ClickHouse too, when its future is dropped.
+    fn read(&self, statement: &Statement, budget: Budget) -> Query {
+        let query = self.query(statement, budget).with_setting("readonly", "2");
+        query.with_setting("cancel_http_readonly_queries_on_client_close", "1")
+    }
+
+    async fn execute(&self, statement: impl Into<Statement>) -> Result<(), StoreError> {
+        let query = self.query(&statement.into(), Budget::BULK);
+        Store::ClickHouse
+            .within(Budget::BULK.deadline(), async { Ok(query.execute().await?) })
+            .await
+    }
+
+    async fn bytes(&self, statement: &Statement, budget: Budget) -> Result<Bytes, StoreError> {
+        let query = self.read(statement, budget).with_setting("wait_end_of_query", "1");
+        Store::ClickHouse
+            .within(budget.deadline(), async {
+                Ok(query.fetch_bytes("RowBinary")?.collect().await?)
+            })
+            .await
+    }
+
+    /// A query can fail after some rows have been visited: use them only once this returns `Ok`.
+    #[tracing::instrument(name = "clickhouse.read", skip_all)]
+    async fn each<T: RowOwned + RowRead>(
+        &self,
+        statement: &Statement,
+        budget: Budget,
+        mut visit: impl FnMut(T) -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let read = async {
+            let mut cursor = self.read(statement, budget).fetch::<T>()?;
+            while let Some(row) = cursor.next().await? {
+                visit(row)?;
+            }
+            Ok(())
+        };
+        Store::ClickHouse.within(budget.deadline(), read).await
+    }
+
+    async fn all<T: RowOwned + RowRead>(
+        &self,
+        statement: &Statement,
+    ) -> Result<Vec<T>, StoreError> {
+        let mut rows = Vec::new();
+        let keep = |row| {
+            rows.push(row);
+            Ok(())
+        };
+        self.each(statement, Budget::ROUTINE, keep).await?;
+        Ok(rows)
+    }
+
+    /// The distinct values of an ordinal `column` among the rows that `from_where` selects.
+    async fn ordinals(
+        &self,
+        column: &str,
+        from_where: &str,
+        params: Params,
+    ) -> Result<ContactSet, StoreError> {
+        let statement = params
+            .statement(format!("SELECT toString(groupBitmapState({column})) FROM {from_where}"));
+        Ok(self.sets(&statement, 1, Budget::BULK).await?.pop().unwrap_or_default())
+    }
+
+    /// `into` is a table with its list of columns.
+    #[tracing::instrument(name = "clickhouse.insert", skip_all)]
+    async fn insert(&self, into: &str, rows: Rows) -> Result<(), StoreError> {
+        let rows = rows.finish();
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let mut insert = self
+            .client
+            .insert_formatted_with(format!("INSERT INTO {into} FORMAT RowBinary"))
+            // The flusher batches already, and must know that the rows are in.
+            .with_setting("async_insert", "0");
+        let send = async {
+            insert.send(rows).await?;
+            Ok(insert.end().await?)
+        };
+        Store::ClickHouse.within(Budget::ROUTINE.deadline(), send).await
+    }
+}
+
+/// Parameters that begin with a workspace, and the condition that selects its rows.
+fn in_workspace(workspace: WorkspaceId) -> (Params, String) {
+    let mut params = Params::default();
+    let condition = format!("workspace_id = {}", params.text(workspace));
+    (params, condition)
+}
+
+fn batches(contacts: &ContactSet) -> impl Iterator<Item = ContactSet> + Send {
+    let mut rest = contacts.iter();
+    std::iter::from_fn(move || {
+        Some(rest.by_ref().take(ORDINALS_PER_STATEMENT).collect::<ContactSet>())
+    })
+    .take_while(|batch| !batch.is_empty())
+}
+
+fn malformed_answer(what: &str) -> StoreError {
+    StoreError::Unreadable(format!("ClickHouse's answer is not {what}"))
+}
+
+impl From<clickhouse::error::Error> for StoreError {
+    fn from(error: clickhouse::error::Error) -> Self {
+        use clickhouse::error::Error;
+        let unavailable =
+            |detail: &str| StoreError::Unavailable(Store::ClickHouse, detail.to_owned());
+        match error {
+            // ClickHouse's messages quote the query and the data, so only the error's name is kept.
+            Error::BadResponse(message) => match exception_name(&message) {
+                Some("TIMEOUT_EXCEEDED" | "TOO_SLOW") => StoreError::OverLimit("time"),
+                Some("MEMORY_LIMIT_EXCEEDED") if !message.contains("(total)") => {
+                    StoreError::OverLimit("memory")
+                }
+                Some(
+                    name @ ("MEMORY_LIMIT_EXCEEDED"
+                    | "TOO_MANY_SIMULTANEOUS_QUERIES"
+                    | "TOO_MANY_PARTS"
+                    | "TABLE_IS_READ_ONLY"
+                    | "NETWORK_ERROR"
+                    | "SOCKET_TIMEOUT"
+                    | "KEEPER_EXCEPTION"
+                    | "QUERY_WAS_CANCELLED"
+                    | "NOT_ENOUGH_SPACE"
+                    | "ABORTED"),
+                ) => unavailable(name),
+                Some(name) => StoreError::Refused(Store::ClickHouse, name.to_owned()),
+                None => unavailable("its answer is not ClickHouse's"),
+            },
+            Error::Network(_) | Error::TimedOut | Error::NotEnoughData => {
+                unavailable(&error.to_string())
+            }
+            other => StoreError::Refused(Store::ClickHouse, other.to_string()),
+        }
+    }
+}
+
+/// Finds `NAME` in `Code: 60. DB::Exception: … (NAME) (version 26.11 (official build))`.
+fn exception_name(message: &str) -> Option<&str> {
+    let is_name = |name: &&str| {
+        name.len() > 3 && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
+    };
+    message.rsplit('(').filter_map(|rest| Some(rest.split_once(')')?.0)).find(is_name)
+}

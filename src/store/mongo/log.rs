@@ -1,0 +1,260 @@
+//! The commit log: the one place where a write becomes a fact.
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use mongodb::ClientSession;
+use mongodb::bson::spec::BinarySubtype;
+use mongodb::bson::{Binary, DateTime, Document, doc};
+use mongodb::options::ReturnDocument;
+use serde::{Deserialize, Serialize};
+
+use super::collections::{COMMITS, FLUSH_MARKS, HEADS, RECEIPTS};
+use super::{DEADLINE, Mongo, state_of, timely, to_bson};
+use crate::model::{Commit, Ordinal, Progress, Receipt, Revision, Time, WorkspaceId};
+use crate::store::{Store, StoreError, codec};
+
+/// A document holds 16 MiB, so a larger commit is stored in parts.
+const PART_BYTES: usize = 8 << 20;
+
+/// The newest commit of a workspace.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Head {
+    /// Rises each time a writer claims the log.
+    pub epoch: u64,
+    pub revision: Revision,
+    pub time: Time,
+    pub next_ordinal: Ordinal,
+    pub contact_count: u64,
+    pub progress: Progress,
+}
+
+/// The revisions up to which ClickHouse holds everything, by the flusher's lane.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FlushMarks {
+    pub contacts: Revision,
+    pub memberships: Revision,
+}
+
+impl FlushMarks {
+    pub fn both(&self) -> Revision {
+        self.contacts.min(self.memberships)
+    }
+}
+
+/// A commit with all that is stored in the same transaction.
+pub struct LogEntry<'a> {
+    pub workspace: WorkspaceId,
+    pub epoch: u64,
+    pub commit: &'a Commit,
+    pub encoded: Bytes,
+    pub progress: Progress,
+    pub receipts: &'a [Receipt],
+}
+
+impl Mongo {
+    /// Becomes the workspace's writer. From here on, no earlier writer can commit.
+    pub async fn claim(&self, workspace: WorkspaceId) -> Result<Head, StoreError> {
+        let heads = self.collection(HEADS);
+        let claim = heads
+            .find_one_and_update(
+                doc! { "workspace": workspace.to_string() },
+                doc! { "$inc": { "state.epoch": 1_i64 } },
+            )
+            .upsert(true)
+            .return_document(ReturnDocument::After);
+        state_of(timely(claim).await?.ok_or(StoreError::Fenced)?)
+    }
+
+    /// Moves the head on by one and stores the commit, atomically. After a transient error the
+    /// outcome is unknown; calling again with the same entry settles it.
+    #[tracing::instrument(name = "mongodb.append", skip_all, fields(revision = entry.commit.revision))]
+    pub async fn append(&self, entry: &LogEntry<'_>) -> Result<(), StoreError> {
+        Store::MongoDB
+            .within(DEADLINE, async {
+                let mut session = self.client.start_session().await?;
+                session.start_transaction().await?;
+                if self.advance_head(entry, &mut session).await? {
+                    self.insert_commit(entry, &mut session).await?;
+                    self.save_definitions(entry.workspace, entry.commit, &mut session).await?;
+                    return Ok(session.commit_transaction().await?);
+                }
+                session.abort_transaction().await?;
+                self.confirm_earlier_attempt(entry).await
+            })
+            .await
+    }
+
+    async fn advance_head(
+        &self,
+        entry: &LogEntry<'_>,
+        session: &mut ClientSession,
+    ) -> Result<bool, StoreError> {
+        let Commit { revision, time, next_ordinal, contact_count, .. } = *entry.commit;
+        let head = Head {
+            epoch: entry.epoch,
+            revision,
+            time,
+            next_ordinal,
+            contact_count,
+            progress: entry.progress,
+        };
+        let mut expected = own_head(entry);
+        match revision {
+            1 => expected.insert("state.revision", doc! { "$exists": false }),
+            _ => expected.insert("state.revision", revision as i64 - 1),
+        };
+        let heads = self.collection(HEADS);
+        let moved = heads
+            .update_one(expected, doc! { "$set": { "state": to_bson(&head)? } })
+            .session(session)
+            .await?;
+        Ok(moved.matched_count == 1)
+    }
+
+    /// The head was not where it was expected. Within one epoch only this writer moves it, so
+    /// either an earlier attempt got through or the epoch is over.
+    async fn confirm_earlier_attempt(&self, entry: &LogEntry<'_>) -> Result<(), StoreError> {
+        let mut ours = own_head(entry);
+        ours.insert("state.revision", entry.commit.revision as i64);
+        // A write rather than a read: it returns only once the earlier attempt is on a majority.
+        let confirmed = self
+            .collection(HEADS)
+            .update_one(ours, doc! { "$inc": { "confirmations": 1 } })
+            .await?;
+        if confirmed.matched_count == 1 { Ok(()) } else { Err(StoreError::Fenced) }
+    }
+
+    async fn insert_commit(
+        &self,
+        entry: &LogEntry<'_>,
+        session: &mut ClientSession,
+    ) -> Result<(), StoreError> {
+        let (workspace, revision) = (entry.workspace.to_string(), entry.commit.revision as i64);
+        let parts = entry.encoded.chunks(PART_BYTES);
+        let count = parts.len() as i32;
+        let parts = parts.zip(0..).map(|(bytes, part): (_, i32)| {
+            doc! { "workspace": &workspace, "revision": revision, "part": part, "parts": count, "bytes": binary(bytes) }
+        });
+        self.collection(COMMITS)
+            .insert_many(parts.collect::<Vec<_>>())
+            .session(&mut *session)
+            .await?;
+
+        if !entry.receipts.is_empty() {
+            let receipts = entry.receipts.iter().map(|receipt| {
+                doc! {
+                    "workspace": &workspace,
+                    "request_id": &receipt.request_id,
+                    "fingerprint": receipt.fingerprint.cast_signed(),
+                    "revision": receipt.revision as i64,
+                    "outcome": binary(&receipt.outcome),
+                    "stored_at": DateTime::now(),
+                }
+            });
+            self.collection(RECEIPTS)
+                .insert_many(receipts.collect::<Vec<_>>())
+                .session(session)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Calls `visit` with each commit in `(after, through]`, in order.
+    pub async fn replay(
+        &self,
+        workspace: WorkspaceId,
+        after: Revision,
+        through: Revision,
+        mut visit: impl FnMut(Commit),
+    ) -> Result<(), StoreError> {
+        let commits = self.collection(COMMITS);
+        let range = doc! { "$gt": after as i64, "$lte": through as i64 };
+        let query = commits.find(doc! { "workspace": workspace.to_string(), "revision": range });
+        let mut parts = timely(query.sort(doc! { "revision": 1, "part": 1 })).await?;
+        let (mut reached, mut encoded, mut next_part) = (after, Vec::new(), 0);
+        while let Some(part) = timely(parts.try_next()).await? {
+            if part.get_i64("revision") != Ok(reached as i64 + 1)
+                || part.get_i32("part") != Ok(next_part)
+            {
+                break;
+            }
+            encoded.extend_from_slice(part.get_binary_generic("bytes").map_or(&[], Vec::as_slice));
+            next_part += 1;
+            if part.get_i32("parts") == Ok(next_part) {
+                visit(codec::decode(&encoded)?);
+                (reached, next_part) = (reached + 1, 0);
+                encoded.clear();
+            }
+        }
+        if reached < through {
+            // The previous writer's flusher may still be trimming; a second try starts further on.
+            return Err(StoreError::Unavailable(
+                Store::MongoDB,
+                format!("the log lacks revision {}", reached + 1),
+            ));
+        }
+        Ok(())
+    }
+
+    pub async fn flush_marks(&self, workspace: WorkspaceId) -> Result<FlushMarks, StoreError> {
+        Ok(self
+            .state(FLUSH_MARKS, doc! { "workspace": workspace.to_string() })
+            .await?
+            .unwrap_or_default())
+    }
+
+    /// Records how far ClickHouse has come, then drops the commits that it holds whole.
+    pub async fn trim(&self, workspace: WorkspaceId, marks: FlushMarks) -> Result<(), StoreError> {
+        let workspace = workspace.to_string();
+        let raise = doc! {
+            "$max": { "state.contacts": marks.contacts as i64, "state.memberships": marks.memberships as i64 },
+        };
+        timely(
+            self.collection(FLUSH_MARKS)
+                .update_one(doc! { "workspace": &workspace }, raise)
+                .upsert(true),
+        )
+        .await?;
+        let flushed = doc! { "workspace": workspace, "revision": { "$lte": marks.both() as i64 } };
+        timely(self.collection(COMMITS).delete_many(flushed)).await?;
+        Ok(())
+    }
+
+    pub async fn receipts(
+        &self,
+        workspace: WorkspaceId,
+        request_ids: &[&str],
+    ) -> Result<Vec<Receipt>, StoreError> {
+        if request_ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let filter =
+            doc! { "workspace": workspace.to_string(), "request_id": { "$in": request_ids } };
+        let found: Vec<Document> =
+            timely(async { self.collection(RECEIPTS).find(filter).await?.try_collect().await })
+                .await?;
+        let read = |stored: &Document| {
+            Some(Receipt {
+                request_id: stored.get_str("request_id").ok()?.to_owned(),
+                fingerprint: stored.get_i64("fingerprint").ok()?.cast_unsigned(),
+                revision: stored.get_i64("revision").ok()?.cast_unsigned(),
+                outcome: stored.get_binary_generic("outcome").ok()?.clone().into(),
+            })
+        };
+        found
+            .iter()
+            .map(read)
+            .collect::<Option<_>>()
+            .ok_or_else(|| StoreError::Unreadable("a receipt is damaged".into()))
+    }
+}
+
+fn own_head(entry: &LogEntry<'_>) -> Document {
+    doc! { "workspace": entry.workspace.to_string(), "state.epoch": entry.epoch as i64 }
+}
+
+fn binary(bytes: &[u8]) -> Binary {
+    Binary { subtype: BinarySubtype::Generic, bytes: bytes.to_vec() }
+}

@@ -1,0 +1,207 @@
+//! MongoDB: the commit log, and the definitions that commits change.
+
+mod catalog;
+mod followers;
+mod log;
+
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use mongodb::bson::{self, Bson, Document, doc};
+use mongodb::error::{ErrorKind, WriteFailure};
+use mongodb::options::{ClientOptions, IndexOptions, ReadConcern, ReturnDocument, WriteConcern};
+use mongodb::{Client, Collection, Database, IndexModel};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use self::catalog::RunFilter;
+pub use self::log::{FlushMarks, Head, LogEntry};
+use super::{Store, StoreError};
+use crate::model::Invalid;
+
+const FORMAT: u32 = 1;
+const DEADLINE: Duration = Duration::from_secs(15);
+const RECEIPT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+const RUN_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+
+/// Every collection but the first holds `{workspace, …}` documents, and what a document describes
+/// is under `state`. Users' text only ever appears as a value.
+mod collections {
+    pub const WORKSPACES: &str = "workspaces";
+    pub const HEADS: &str = "heads";
+    pub const COMMITS: &str = "commits";
+    /// Apart from the heads, so that the flusher never conflicts with the writer's transaction.
+    pub const FLUSH_MARKS: &str = "flush_marks";
+    pub const RECEIPTS: &str = "receipts";
+    pub const SEGMENTS: &str = "segments";
+    pub const SEGMENT_VERSIONS: &str = "segment_versions";
+    pub const RUNS: &str = "runs";
+    pub const CONSUMERS: &str = "consumers";
+    pub const SYNC_REPORTS: &str = "sync_reports";
+
+    /// Each collection that belongs to workspaces, with the rest of its unique key.
+    pub const KEYS: [(&str, &[&str]); 9] = [
+        (HEADS, &[]),
+        (COMMITS, &["revision", "part"]),
+        (FLUSH_MARKS, &[]),
+        (RECEIPTS, &["request_id"]),
+        (SEGMENTS, &["segment"]),
+        (SEGMENT_VERSIONS, &["segment", "version"]),
+        (RUNS, &["run"]),
+        (CONSUMERS, &["name"]),
+        (SYNC_REPORTS, &["segment", "destination"]),
+    ];
+}
+
+#[derive(Clone)]
+pub struct Mongo {
+    client: Client,
+    database: Database,
+}
+
+impl Mongo {
+    pub(super) async fn open(url: &str, database: &str) -> Result<Self, StoreError> {
+        let mut options = ClientOptions::parse(url).await.map_err(|_| {
+            StoreError::Config(Invalid::new("MongoDB URL", "should look like mongodb://host:27017"))
+        })?;
+        options.write_concern = Some(
+            WriteConcern::builder()
+                .w(mongodb::options::Acknowledgment::Majority)
+                .journal(true)
+                .build(),
+        );
+        options.read_concern = Some(ReadConcern::majority());
+        options.selection_criteria = Some(mongodb::options::ReadPreference::Primary.into());
+        options.server_selection_timeout.get_or_insert(Duration::from_secs(5));
+        let client = Client::with_options(options)?;
+        let mongo = Self { database: client.database(database), client };
+        mongo.migrate().await?;
+        Ok(mongo)
+    }
+
+    async fn migrate(&self) -> Result<(), StoreError> {
+        let hello = self.database.run_command(doc! { "hello": 1 }).await?;
+        if !hello.contains_key("setName") && hello.get_str("msg") != Ok("isdbgrid") {
+            let problem =
+                "must be a replica set, even if of one node, because commits are transactions";
+            return Err(StoreError::Config(Invalid::new("MongoDB", problem)));
+        }
+        let meta = self
+            .collection("meta")
+            .find_one_and_update(
+                doc! { "_id": "format" },
+                doc! { "$setOnInsert": { "state": FORMAT } },
+            )
+            .upsert(true)
+            .return_document(ReturnDocument::After)
+            .await?;
+        if let Some(found) = meta.map(state_of::<u32>).transpose()?.filter(|found| *found > FORMAT)
+        {
+            return Err(StoreError::newer_format(Store::MongoDB, found, FORMAT));
+        }
+
+        let unique = || IndexOptions::builder().unique(true);
+        let lifetime = |lifetime| IndexOptions::builder().expire_after(lifetime).build();
+        let mut indexes = vec![
+            // Sparse, because a deleted workspace gives up its name at once.
+            (collections::WORKSPACES, doc! { "name": 1 }, unique().sparse(true).build()),
+            (collections::RECEIPTS, doc! { "stored_at": 1 }, lifetime(RECEIPT_LIFETIME)),
+            (collections::RUNS, doc! { "closed_at": 1 }, lifetime(RUN_LIFETIME)),
+            (
+                collections::RUNS,
+                doc! { "workspace": 1, "state.segment": 1, "run": 1 },
+                IndexOptions::default(),
+            ),
+        ];
+        for (name, rest) in collections::KEYS {
+            let key =
+                ["workspace"].iter().chain(rest).map(|field| (field.to_string(), Bson::Int32(1)));
+            indexes.push((name, key.collect(), unique().build()));
+        }
+        let creations = indexes.into_iter().map(|(name, keys, options)| async move {
+            self.collection(name)
+                .create_index(IndexModel::builder().keys(keys).options(options).build())
+                .await
+        });
+        futures::future::try_join_all(creations).await?;
+        Ok(())
+    }
+
+    fn collection(&self, name: &str) -> Collection<Document> {
+        self.database.collection(name)
+    }
+
+    /// The `state` of each matching document. A `limit` of 0 is none.
+    async fn states<T: DeserializeOwned>(
+        &self,
+        collection: &str,
+        filter: Document,
+        sort: Document,
+        limit: usize,
+    ) -> Result<Vec<T>, StoreError> {
+        timely(async {
+            let collection = self.collection(collection);
+            let found = collection.find(filter).sort(sort).limit(limit as i64).await?;
+            found.try_collect::<Vec<_>>().await
+        })
+        .await?
+        .into_iter()
+        .map(state_of)
+        .collect()
+    }
+
+    async fn state<T: DeserializeOwned>(
+        &self,
+        collection: &str,
+        filter: Document,
+    ) -> Result<Option<T>, StoreError> {
+        Ok(self.states(collection, filter, doc! {}, 1).await?.pop())
+    }
+}
+
+async fn timely<T>(
+    call: impl IntoFuture<Output = mongodb::error::Result<T>>,
+) -> Result<T, StoreError> {
+    Store::MongoDB.within(DEADLINE, async { Ok(call.await?) }).await
+}
+
+fn to_bson(value: &impl Serialize) -> Result<Bson, StoreError> {
+    bson::to_bson(value).map_err(|error| StoreError::Refused(Store::MongoDB, error.to_string()))
+}
+
+fn state_of<T: DeserializeOwned>(mut document: Document) -> Result<T, StoreError> {
+    bson::from_bson(document.remove("state").unwrap_or(Bson::Null))
+        .map_err(|_| StoreError::Unreadable(format!("a {} is damaged", std::any::type_name::<T>())))
+}
+
+fn is_duplicate_key(error: &mongodb::error::Error) -> bool {
+    matches!(&*error.kind, ErrorKind::Write(WriteFailure::WriteError(write)) if write.code == 11000)
+}
+
+impl From<mongodb::error::Error> for StoreError {
+    fn from(error: mongodb::error::Error) -> Self {
+        let transient = !error.labels().is_empty();
+        // A server's message can quote the document, so only its code is passed on.
+        let (transient, detail) = match &*error.kind {
+            ErrorKind::Command(failure) => {
+                let stepping_down =
+                    matches!(failure.code, 91 | 189 | 10107 | 11600 | 11602 | 13435 | 13436);
+                (transient || stepping_down, format!("{} ({})", failure.code_name, failure.code))
+            }
+            ErrorKind::Write(WriteFailure::WriteError(failure)) => {
+                (transient, format!("write error {}", failure.code))
+            }
+            ErrorKind::InsertMany(_) => (transient, "an insert failed".to_owned()),
+            ErrorKind::Authentication { .. } | ErrorKind::InvalidArgument { .. } => {
+                (false, error.kind.to_string())
+            }
+            ErrorKind::ServerSelection { .. } => (true, "no primary answers".to_owned()),
+            other => (true, other.to_string()),
+        };
+        if transient {
+            StoreError::Unavailable(Store::MongoDB, detail)
+        } else {
+            StoreError::Refused(Store::MongoDB, detail)
+        }
+    }
+}
