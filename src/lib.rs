@@ -1,6 +1,8 @@
 //! Customer segmentation on a commit log.
 
+pub mod api;
 pub mod local;
 pub mod model;
 pub mod proto;
+pub mod rule;
 pub mod store;

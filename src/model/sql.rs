@@ -7,6 +7,11 @@ use super::{ContactSet, Time};
 /// ClickHouse refuses a parameter over 128 KiB, and escaping can double a text's length.
 const PARAM_BYTES: usize = 60 << 10;
 
+/// ClickHouse takes 1,000 parameters. Past this many, texts may share one.
+const UNBUNDLED_PARAMS: usize = 400;
+/// Every use of a bundled text repeats its whole bundle in the parsed query.
+const BUNDLE_TEXTS: usize = 16;
+
 /// A ClickHouse statement whose values are all server-side parameters.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Statement {
@@ -16,7 +21,11 @@ pub struct Statement {
 
 /// The values of one statement. The value at position `n` is the parameter `pn`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Params(Vec<Param>);
+pub struct Params {
+    values: Vec<Param>,
+    /// The position of the array that [`Params::bundled_text`] is filling.
+    bundle: Option<usize>,
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
@@ -28,10 +37,36 @@ pub enum Param {
 }
 
 impl Params {
-    /// Returns the placeholder for `value`, which ClickHouse reads as `sql_type`.
+    /// Returns the placeholder for `value`, which ClickHouse reads as `sql_type`. Equal values
+    /// share a parameter.
     pub fn bind(&mut self, sql_type: &str, value: Param) -> String {
-        self.0.push(value);
-        format!("{{p{}:{sql_type}}}", self.0.len() - 1)
+        let known = self.values.iter().position(|known| *known == value);
+        let position = known.filter(|at| Some(*at) != self.bundle).unwrap_or_else(|| {
+            self.values.push(value);
+            self.values.len() - 1
+        });
+        format!("{{p{position}:{sql_type}}}")
+    }
+
+    /// Like [`Params::text`], for a statement that may hold thousands of texts.
+    pub fn bundled_text(&mut self, text: &str) -> String {
+        if self.values.len() < UNBUNDLED_PARAMS {
+            return self.text(text);
+        }
+        if let Some(position) = self.bundle
+            && let Some(Param::Texts(texts)) = self.values.get_mut(position)
+            && texts.len() < BUNDLE_TEXTS
+            && texts.iter().map(String::len).sum::<usize>() + text.len() <= PARAM_BYTES
+        {
+            if texts.iter().all(|known| known != text) {
+                texts.push(text.to_owned());
+            }
+            let index = texts.iter().take_while(|known| *known != text).count() + 1;
+            return format!("{{p{position}:Array(String)}}[{index}]");
+        }
+        self.bundle = Some(self.values.len());
+        self.values.push(Param::Texts(vec![text.to_owned()]));
+        format!("{{p{}:Array(String)}}[1]", self.values.len() - 1)
     }
 
     pub fn text(&mut self, value: impl ToString) -> String {
@@ -63,6 +98,12 @@ impl Params {
         self.among(column, "Array(UInt32)", chunks)
     }
 
+    /// Placeholders for as many arrays as it takes to hold `values`.
+    pub fn integer_lists(&mut self, values: impl IntoIterator<Item = i64>) -> Vec<String> {
+        let chunks = chunk(values, |_| 11).into_iter();
+        chunks.map(|chunk| self.bind("Array(Int64)", Param::Integers(chunk))).collect()
+    }
+
     fn among(
         &mut self,
         column: &str,
@@ -75,7 +116,22 @@ impl Params {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (String, &Param)> {
-        self.0.iter().enumerate().map(|(position, value)| (format!("p{position}"), value))
+        self.values.iter().enumerate().map(|(position, value)| (format!("p{position}"), value))
+    }
+
+    pub fn count(&self) -> usize {
+        self.values.len()
+    }
+
+    /// Roughly the size of the values together.
+    pub fn bytes(&self) -> usize {
+        let sizes = self.values.iter().map(|value| match value {
+            Param::Text(text) => text.len(),
+            Param::Integer(_) => 8,
+            Param::Texts(texts) => texts.iter().map(String::len).sum(),
+            Param::Integers(integers) => 8 * integers.len(),
+        });
+        sizes.sum()
     }
 
     pub fn statement(self, text: String) -> Statement {

@@ -1,0 +1,3 @@
+//! Protobuf messages to and from the model.
+
+pub mod rule;

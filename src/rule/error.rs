@@ -1,0 +1,130 @@
+//! What is wrong with a rule, and where.
+
+use std::fmt;
+use std::ops::Range;
+
+use crate::model::Invalid;
+
+/// An error has to fit in a response header, even if it names a long cycle.
+const MESSAGE_CHARS: usize = 1_000;
+
+/// Why a rule was refused.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct RuleError {
+    pub message: String,
+    /// Absent for a rule that came as a tree.
+    pub place: Option<Place>,
+    /// What to write instead.
+    pub suggestion: Option<String>,
+}
+
+/// Something in a valid rule that is probably not what its author meant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Warning {
+    pub message: String,
+    pub place: Option<Place>,
+    /// What to write instead.
+    pub suggestion: Option<String>,
+    /// How many contacts it concerns, where that is known.
+    pub contacts: Option<u64>,
+}
+
+/// A stretch of a rule's text. Offsets count characters from 0; the line and column count from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub start: usize,
+    pub end: usize,
+    pub line: usize,
+    pub column: usize,
+}
+
+impl Place {
+    pub(super) fn of(bytes: &Range<usize>, text: &str) -> Self {
+        let before = text.get(..bytes.start).unwrap_or(text);
+        let start = before.chars().count();
+        Self {
+            start,
+            end: start + text.get(bytes.clone()).map_or(0, |inside| inside.chars().count()),
+            line: before.matches('\n').count() + 1,
+            column: before.chars().rev().take_while(|c| *c != '\n').count() + 1,
+        }
+    }
+}
+
+impl fmt::Display for RuleError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(Place { line, column, .. }) = self.place {
+            write!(f, "{line}:{column}: ")?;
+        }
+        f.write_str(&one_line(&self.message))?;
+        match &self.suggestion {
+            Some(suggestion) => write!(f, "; did you mean {}?", one_line(suggestion)),
+            None => Ok(()),
+        }
+    }
+}
+
+fn one_line(text: &str) -> String {
+    let mut chars = text.chars().map(|c| if c.is_control() { ' ' } else { c });
+    let mut line: String = chars.by_ref().take(MESSAGE_CHARS).collect();
+    line.extend(chars.next().map(|_| '…'));
+    line
+}
+
+/// A problem in a tree. It can be traced to the text, if there was one, because conditions are
+/// numbered in the order in which they start.
+#[derive(Debug)]
+pub(super) struct Fault {
+    pub message: String,
+    pub suggestion: Option<String>,
+    pub condition: Option<usize>,
+    pub part: Part,
+}
+
+/// A part of one condition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Part {
+    Whole,
+    /// The field or segment.
+    Name,
+    /// The event of this step; outside a funnel there is only step 0.
+    Event(usize),
+    Window,
+    Operator,
+    Value(usize),
+}
+
+impl Fault {
+    pub fn new(part: Part, message: impl Into<String>) -> Self {
+        Self { message: message.into(), suggestion: None, condition: None, part }
+    }
+
+    pub fn suggesting(self, suggestion: Option<String>) -> Self {
+        Self { suggestion, ..self }
+    }
+
+    pub fn at(self, part: Part) -> Self {
+        Self { part, ..self }
+    }
+
+    /// Blames `condition`, unless one in its `where` has been blamed already.
+    pub fn within(self, condition: usize) -> Self {
+        Self { condition: self.condition.or(Some(condition)), ..self }
+    }
+}
+
+impl From<Invalid> for Fault {
+    fn from(Invalid { subject, problem }: Invalid) -> Self {
+        Self::new(Part::Whole, format!("the {subject} {problem}"))
+    }
+}
+
+impl From<Fault> for RuleError {
+    fn from(Fault { message, suggestion, condition, .. }: Fault) -> Self {
+        let message = match condition {
+            Some(condition) => format!("condition {}: {message}", condition + 1),
+            None => message,
+        };
+        Self { message, place: None, suggestion }
+    }
+}

@@ -1,0 +1,188 @@
+//! A rule as set operations over leaves and other segments.
+
+use std::sync::Arc;
+
+use super::bind::{Atom, bind};
+use super::leaf::{Attribute, Leaf, LeafKind};
+use super::logic::Logic;
+use super::matcher::{self, Matcher};
+use super::{Moment, RuleError, Triggers};
+use crate::model::rule::{Literal, Operator, Subject, Test};
+use crate::model::{ContactSet, Rule, SegmentId, Workspace};
+
+/// Conditions on attributes merge into leaves of up to this many, which always fit in one query.
+const CONDITIONS_PER_LEAF: usize = 100;
+
+#[derive(Debug)]
+pub struct Plan {
+    pub(super) root: Logic<Operand>,
+    leaves: Vec<Arc<Leaf>>,
+    triggers: Triggers,
+    not_inline_because: Option<&'static str>,
+}
+
+#[derive(Debug)]
+pub(super) enum Operand {
+    Leaf(Arc<Leaf>),
+    Segment(SegmentId),
+}
+
+impl Plan {
+    /// Compiles a checked rule. `location_id` limits it to the contacts of that outlet.
+    pub fn compile(
+        rule: &Rule,
+        location_id: Option<&str>,
+        workspace: &Workspace,
+    ) -> Result<Plan, RuleError> {
+        let mut bound = bind(rule, workspace)?;
+        if let Some(location_id) = location_id {
+            bound = Logic::All(vec![bind(&at_location(location_id), workspace)?, bound]);
+        }
+        Ok(Self::new(bound))
+    }
+
+    pub(super) fn new(bound: Logic<Atom>) -> Self {
+        let mut leaves = Leaves::default();
+        let grouped = leaves.group(bound);
+        let (root, Leaves(leaves)) = (leaves.seal(grouped), leaves);
+        Self {
+            triggers: Triggers::of(&root),
+            not_inline_because: matcher::obstacle(&leaves),
+            root,
+            leaves,
+        }
+    }
+
+    /// No two are equal.
+    pub fn leaves(&self) -> &[Arc<Leaf>] {
+        &self.leaves
+    }
+
+    pub fn triggers(&self) -> &Triggers {
+        &self.triggers
+    }
+
+    /// Why the rule cannot run in process on a write. The segments that it names are not considered.
+    pub fn not_inline_because(&self) -> Option<&'static str> {
+        self.not_inline_because
+    }
+
+    /// The contacts in `scope` that the rule selects. The sets given may reach beyond the scope.
+    pub fn combine<'a>(
+        &self,
+        scope: &ContactSet,
+        leaf: &dyn Fn(&Leaf) -> &'a ContactSet,
+        segment: &dyn Fn(SegmentId) -> &'a ContactSet,
+    ) -> ContactSet {
+        select(&self.root, scope, &|operand| match operand {
+            Operand::Leaf(wanted) => leaf(wanted),
+            Operand::Segment(id) => segment(*id),
+        })
+    }
+
+    /// The in-process evaluator. It treats conditions on events, and regular expressions, as false.
+    pub fn matcher(&self, moment: &Moment) -> Matcher<'_> {
+        Matcher::new(&self.root, moment)
+    }
+}
+
+pub(super) fn at_location(location_id: &str) -> Rule {
+    let test = Test::new(Operator::Equal, [Literal::Text(location_id.to_owned())]);
+    Rule::condition(Subject::Field("location_id".to_owned()), test)
+}
+
+fn select<'a>(
+    logic: &Logic<Operand>,
+    scope: &ContactSet,
+    set: &impl Fn(&Operand) -> &'a ContactSet,
+) -> ContactSet {
+    match logic {
+        Logic::All(parts) => {
+            parts.iter().fold(scope.clone(), |kept, part| select(part, &kept, set))
+        }
+        Logic::Any(parts) => {
+            parts.iter().fold(ContactSet::new(), |found, part| found | select(part, scope, set))
+        }
+        Logic::Not(inner) => scope - select(inner, scope, set),
+        Logic::Atom(operand) => scope & set(operand),
+    }
+}
+
+/// A subtree, which can still merge with its neighbours while it tests nothing but attributes.
+enum Grouped {
+    Attributes { logic: Logic<Attribute>, conditions: usize },
+    Mixed(Logic<Operand>),
+}
+
+#[derive(Default)]
+struct Leaves(Vec<Arc<Leaf>>);
+
+impl Leaves {
+    fn group(&mut self, bound: Logic<Atom>) -> Grouped {
+        match bound {
+            Logic::All(parts) => self.join(parts, Logic::All, Logic::All),
+            Logic::Any(parts) => self.join(parts, Logic::Any, Logic::Any),
+            Logic::Not(inner) => match self.group(*inner) {
+                Grouped::Attributes { logic, conditions } => {
+                    Grouped::Attributes { logic: !logic, conditions }
+                }
+                Grouped::Mixed(logic) => Grouped::Mixed(!logic),
+            },
+            Logic::Atom(Atom::Attribute(attribute)) => {
+                Grouped::Attributes { logic: Logic::Atom(attribute), conditions: 1 }
+            }
+            Logic::Atom(Atom::Events(kind)) => Grouped::Mixed(self.intern(kind)),
+            Logic::Atom(Atom::Segment(id)) => Grouped::Mixed(Logic::Atom(Operand::Segment(id))),
+        }
+    }
+
+    fn join(
+        &mut self,
+        parts: Vec<Logic<Atom>>,
+        join_attributes: fn(Vec<Logic<Attribute>>) -> Logic<Attribute>,
+        join_operands: fn(Vec<Logic<Operand>>) -> Logic<Operand>,
+    ) -> Grouped {
+        let merge = |run| <[_; 1]>::try_from(run).map_or_else(join_attributes, |[only]| only);
+        let (mut operands, mut run, mut run_conditions) = (Vec::new(), Vec::new(), 0);
+        for part in parts {
+            match self.group(part) {
+                Grouped::Mixed(logic) => operands.push(logic),
+                Grouped::Attributes { logic, conditions } => {
+                    if run_conditions + conditions > CONDITIONS_PER_LEAF {
+                        let full = merge(std::mem::take(&mut run));
+                        operands.push(self.intern(LeafKind::Attributes(full)));
+                        run_conditions = 0;
+                    }
+                    run.push(logic);
+                    run_conditions += conditions;
+                }
+            }
+        }
+        if run.is_empty() {
+            return Grouped::Mixed(join_operands(operands));
+        }
+        let rest = Grouped::Attributes { logic: merge(run), conditions: run_conditions };
+        if operands.is_empty() {
+            return rest;
+        }
+        operands.push(self.seal(rest));
+        Grouped::Mixed(join_operands(operands))
+    }
+
+    fn seal(&mut self, grouped: Grouped) -> Logic<Operand> {
+        match grouped {
+            Grouped::Attributes { logic, .. } => self.intern(LeafKind::Attributes(logic)),
+            Grouped::Mixed(logic) => logic,
+        }
+    }
+
+    fn intern(&mut self, kind: LeafKind) -> Logic<Operand> {
+        let leaf = Leaf::new(kind);
+        let shared = self.0.iter().find(|known| ***known == leaf).cloned().unwrap_or_else(|| {
+            let leaf = Arc::new(leaf);
+            self.0.push(Arc::clone(&leaf));
+            leaf
+        });
+        Logic::Atom(Operand::Leaf(shared))
+    }
+}

@@ -1,0 +1,117 @@
+//! Typed tests of one value: what the language's operators come down to.
+
+use std::hash::{Hash, Hasher};
+use std::ops::{Bound, Deref, RangeBounds};
+
+use foldhash::HashSet;
+
+use super::time::TimeTest;
+
+/// Never true of a value that is unset, or that is not of the predicate's type.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Check {
+    pub predicate: Predicate,
+    /// The value has to fail the predicate instead.
+    pub negated: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Predicate {
+    IsSet,
+    Text(TextTest),
+    Number(NumberTest),
+    Boolean(bool),
+    List(ListTest),
+    Date(TimeTest),
+    Timestamp(TimeTest),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum TextTest {
+    Among(Set<String>),
+    /// This and the next three hold folded text.
+    AmongFolded(Set<String>),
+    Contains(String),
+    StartsWith(String),
+    EndsWith(String),
+    Matches(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum NumberTest {
+    Range(Bound<Number>, Bound<Number>),
+    Among(Set<Number>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum ListTest {
+    HasAny(Set<String>),
+    HasAll(Set<String>),
+}
+
+/// A finite number by its bits, which are equal exactly when the numbers are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Number(u64);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Set<T: Eq + Hash>(HashSet<T>);
+
+impl From<Predicate> for Check {
+    fn from(predicate: Predicate) -> Self {
+        Self { predicate, negated: false }
+    }
+}
+
+impl NumberTest {
+    pub fn holds(&self, number: f64) -> bool {
+        match self {
+            NumberTest::Range(low, high) => {
+                (low.map(Number::get), high.map(Number::get)).contains(&number)
+            }
+            NumberTest::Among(numbers) => numbers.contains(&Number::new(number)),
+        }
+    }
+}
+
+impl Number {
+    pub fn new(number: f64) -> Self {
+        // Adding zero turns -0 into 0.
+        Self((number + 0.0).to_bits())
+    }
+
+    pub fn get(self) -> f64 {
+        f64::from_bits(self.0)
+    }
+
+    pub fn bits(self) -> i64 {
+        self.0.cast_signed()
+    }
+}
+
+impl<T: Ord + Hash> Set<T> {
+    pub fn sorted(&self) -> Vec<&T> {
+        let mut values: Vec<_> = self.0.iter().collect();
+        values.sort_unstable();
+        values
+    }
+}
+
+impl<T: Eq + Hash> Deref for Set<T> {
+    type Target = HashSet<T>;
+
+    fn deref(&self) -> &HashSet<T> {
+        &self.0
+    }
+}
+
+impl<T: Eq + Hash> FromIterator<T> for Set<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(values: I) -> Self {
+        Self(values.into_iter().collect())
+    }
+}
+
+impl<T: Ord + Hash> Hash for Set<T> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.sorted().hash(state);
+    }
+}

@@ -1,0 +1,308 @@
+//! Checks as SQL expressions. Each is true or false, and never NULL.
+
+use std::collections::BTreeSet;
+use std::ops::{Bound, RangeInclusive};
+
+use crate::model::sql::{Param, Params};
+use crate::model::{Field, FieldType, Time};
+use crate::rule::fold::{SHARP_S, changes_into};
+use crate::rule::logic::Logic;
+use crate::rule::predicate::{Check, ListTest, Number, NumberTest, Predicate, Set, TextTest};
+use crate::rule::time::{self, DAY_MILLIS, Moment, Season, TimeTest};
+
+/// With numbers up to 2^53, this leaves a `Decimal128` room for the sum of ten billion of them.
+const DECIMAL_PLACES: u32 = 12;
+
+/// Holds what the expressions of one statement share.
+pub struct Writer<'a> {
+    pub moment: &'a Moment,
+    pub params: Params,
+    aliases: Vec<String>,
+}
+
+/// Where the value under test is.
+pub enum Slot<'a> {
+    Column(&'a Field),
+    /// An event's property, by the placeholder of its name.
+    Property(&'a str),
+    /// An expression that always has a value: a `Float64`, or a time in milliseconds.
+    Computed(&'a str),
+    Decimal(&'a str),
+}
+
+impl Slot<'_> {
+    /// Whether there is a value of the predicate's type, and what it is. Times are milliseconds.
+    fn read(&self, predicate: &Predicate) -> (String, String) {
+        match self {
+            Slot::Computed(value) | Slot::Decimal(value) => ("true".into(), (*value).into()),
+            Slot::Column(field) => {
+                let column = field.column();
+                let (is_set, value) =
+                    (format!("isNotNull({column})"), format!("assumeNotNull({column})"));
+                match field.kind {
+                    FieldType::Text | FieldType::Opaque | FieldType::List => {
+                        (format!("notEmpty({column})"), column)
+                    }
+                    FieldType::Timestamp => (is_set, format!("toUnixTimestamp64Milli({value})")),
+                    FieldType::Number | FieldType::Boolean | FieldType::Date => (is_set, value),
+                }
+            }
+            Slot::Property(name) => {
+                let entry = |map| (format!("mapContains({map}, {name})"), format!("{map}[{name}]"));
+                let (has_text, text) = entry("properties");
+                match predicate {
+                    Predicate::Text(_) => (has_text, text),
+                    Predicate::Number(_) => entry("number_properties"),
+                    Predicate::Date(_) => entry("date_properties"),
+                    Predicate::Timestamp(_) => {
+                        let (has_time, time) = entry("time_properties");
+                        (has_time, format!("toUnixTimestamp64Milli({time})"))
+                    }
+                    Predicate::Boolean(_) => {
+                        let (has_number, number) = entry("number_properties");
+                        let is_word = format!("lower({text}) IN ('true', 'false')");
+                        (
+                            format!("({is_word} OR {has_number} AND {number} IN (0, 1))"),
+                            format!("(lower({text}) = 'true' OR {number} = 1)"),
+                        )
+                    }
+                    // A single value is a list of one.
+                    Predicate::List(_) | Predicate::IsSet => {
+                        let (has_list, list) = entry("list_properties");
+                        (
+                            format!("({has_text} OR {has_list})"),
+                            format!("if({has_text}, [{text}], {list})"),
+                        )
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(moment: &'a Moment) -> Self {
+        Self { moment, params: Params::default(), aliases: Vec::new() }
+    }
+
+    pub fn text(&mut self, text: &str) -> String {
+        self.params.bundled_text(text)
+    }
+
+    /// Names an expression over a row, so that it can be used twice and written once.
+    pub fn alias(&mut self, sql: String) -> String {
+        let position = self.aliases.iter().position(|known| *known == sql).unwrap_or_else(|| {
+            self.aliases.push(sql);
+            self.aliases.len() - 1
+        });
+        format!("term{position}")
+    }
+
+    pub fn with_clause(&self) -> String {
+        let named = self.aliases.iter().enumerate().map(|(at, sql)| format!("{sql} AS term{at}"));
+        match named.collect::<Vec<_>>().join(",\n  ") {
+            none if none.is_empty() => none,
+            aliases => format!("WITH {aliases}\n"),
+        }
+    }
+
+    pub fn logic<T>(
+        &mut self,
+        logic: &Logic<T>,
+        atom: &mut impl FnMut(&mut Self, &T) -> String,
+    ) -> String {
+        match logic {
+            Logic::All(parts) => all(parts.iter().map(|part| self.logic(part, atom))),
+            Logic::Any(parts) => any(parts.iter().map(|part| self.logic(part, atom))),
+            Logic::Not(inner) => format!("not({})", self.logic(inner, atom)),
+            Logic::Atom(value) => atom(self, value),
+        }
+    }
+
+    pub fn check(&mut self, check: &Check, slot: &Slot<'_>) -> String {
+        let (is_set, value) = slot.read(&check.predicate);
+        let holds = match &check.predicate {
+            Predicate::IsSet => return is_set,
+            Predicate::Text(test) => self.text_test(test, &value),
+            Predicate::Number(test) => {
+                self.number_test(test, &value, matches!(slot, Slot::Decimal(_)))
+            }
+            Predicate::Boolean(wanted) => format!("{value} = {wanted}"),
+            Predicate::List(test) => self.list_test(test, &value),
+            Predicate::Date(TimeTest::During(span)) => {
+                let days = span.days(self.moment);
+                format!("toInt32({value}) BETWEEN {} AND {}", days.start().0, days.end().0)
+            }
+            Predicate::Timestamp(TimeTest::During(span)) => {
+                let times = span.times(self.moment);
+                format!("{value} BETWEEN {} AND {}", times.start().0, times.end().0)
+            }
+            Predicate::Date(TimeTest::Anniversary { first, more }) => {
+                in_season(&value, Season::new(*first, *more, self.moment))
+            }
+            Predicate::Timestamp(TimeTest::Anniversary { first, more }) => {
+                let date =
+                    format!("toDate32('1970-01-01') + {}", self.local_day(&value, &Time::STORABLE));
+                in_season(&self.alias(date), Season::new(*first, *more, self.moment))
+            }
+        };
+        all([is_set, if check.negated { format!("not({holds})") } else { holds }])
+    }
+
+    fn text_test(&mut self, test: &TextTest, text: &str) -> String {
+        let mut search = |function: &str, part: &String| {
+            format!("{function}({}, {})", self.folded(text, [part]), self.text(part))
+        };
+        match test {
+            TextTest::Contains(part) => format!("{} > 0", search("position", part)),
+            TextTest::StartsWith(part) => search("startsWith", part),
+            TextTest::EndsWith(part) => search("endsWith", part),
+            TextTest::Among(values) => self.among(text, values),
+            TextTest::AmongFolded(values) => {
+                let folded = self.folded(text, values.iter());
+                self.among(&folded, values)
+            }
+            // ClickHouse lets `.` match a newline, which RE2 by default does not. Naming the `i`
+            // flag also stops it from guessing a substring that every match must contain.
+            TextTest::Matches(pattern) => {
+                format!("match({text}, {})", self.text(&format!("(?-is){pattern}")))
+            }
+        }
+    }
+
+    /// `text`, folded as far as comparing it with the folded `targets` can tell.
+    fn folded<'t>(&mut self, text: &str, targets: impl IntoIterator<Item = &'t String>) -> String {
+        let mut alphabet = BTreeSet::new();
+        alphabet.extend(targets.into_iter().flat_map(|target| target.chars()));
+        let mut folded = format!("lower({text})");
+        if alphabet.contains(&'s') {
+            folded =
+                SHARP_S.iter().fold(folded, |text, s| format!("replaceAll({text}, '{s}', 'ss')"));
+        }
+        match changes_into(&alphabet) {
+            (from, _) if from.is_empty() => folded,
+            (from, to) => {
+                format!("translateUTF8({folded}, {}, {})", self.text(&from), self.text(&to))
+            }
+        }
+    }
+
+    fn among(&mut self, text: &str, values: &Set<String>) -> String {
+        match values.sorted().as_slice() {
+            [only] => format!("{text} = {}", self.text(only)),
+            values => self.params.among_texts(text, values.iter().copied().cloned()),
+        }
+    }
+
+    fn list_test(&mut self, test: &ListTest, list: &str) -> String {
+        match test {
+            ListTest::HasAny(values) => {
+                format!("arrayExists(item -> {}, {list})", self.among("item", values))
+            }
+            ListTest::HasAll(values) => {
+                let wanted = self.among("item", values);
+                format!("arrayCount(item -> {wanted}, arrayDistinct({list})) = {}", values.len())
+            }
+        }
+    }
+
+    fn number_test(&mut self, test: &NumberTest, value: &str, is_decimal: bool) -> String {
+        let operand =
+            |number: Number| if is_decimal { decimal(&float(number)) } else { float(number) };
+        match test {
+            NumberTest::Range(low, high) => {
+                let side = |bound, sign| match bound {
+                    Bound::Included(number) => format!("{value} {sign}= {}", operand(number)),
+                    Bound::Excluded(number) => format!("{value} {sign} {}", operand(number)),
+                    Bound::Unbounded => "true".to_owned(),
+                };
+                all([side(*low, '>'), side(*high, '<')])
+            }
+            NumberTest::Among(numbers) => match numbers.sorted().as_slice() {
+                [only] => format!("{value} = {}", operand(**only)),
+                numbers => {
+                    let lists =
+                        self.params.integer_lists(numbers.iter().map(|number| number.bits()));
+                    any(lists.into_iter().map(|list| {
+                        if is_decimal {
+                            let number = decimal("reinterpretAsFloat64(bits)");
+                            format!("{value} IN arrayMap(bits -> {number}, {list})")
+                        } else {
+                            format!("reinterpretAsInt64({value}) IN {list}")
+                        }
+                    }))
+                }
+            },
+        }
+    }
+
+    /// The workspace's calendar day, counted from 1970, of an instant in `times`. The offsets come
+    /// from here because ClickHouse may have another version of the time zone database.
+    pub fn local_day(&mut self, millis: &str, times: &RangeInclusive<Time>) -> String {
+        let offset = match time::offsets(&self.moment.zone, times).as_slice() {
+            [(_, constant)] => constant.to_string(),
+            changes => {
+                let (starts, offsets) = changes.iter().copied().unzip();
+                let starts = self.params.bind("Array(Int64)", Param::Integers(starts));
+                let offsets = self.params.bind("Array(Int64)", Param::Integers(offsets));
+                format!("transform(roundDown({millis}, {starts}), {starts}, {offsets}, toInt64(0))")
+            }
+        };
+        format!("toInt32(floor(({millis} + {offset}) / {DAY_MILLIS}))")
+    }
+}
+
+/// A `Float64` with exactly these bits. ClickHouse may round decimal digits differently.
+fn float(number: Number) -> String {
+    if number.get().fract() == 0.0 {
+        format!("toFloat64({})", number.get())
+    } else {
+        format!("reinterpretAsFloat64(toInt64({}))", number.bits())
+    }
+}
+
+/// A `Float64` as the decimal that it is written as: 0.1, not 0.1000000000000000055.
+pub fn decimal(float: &str) -> String {
+    let finer = DECIMAL_PLACES + 1;
+    format!(
+        "toDecimal128(round(toDecimal128(toString({float}), {finer}), {DECIMAL_PLACES}), {DECIMAL_PLACES})"
+    )
+}
+
+fn in_season(date: &str, Season { first, last }: Season) -> String {
+    let day = format!("toYYYYMMDD({date}) % 10000");
+    if first <= last {
+        format!("{day} BETWEEN {first} AND {last}")
+    } else {
+        format!("{day} NOT BETWEEN {} AND {}", last + 1, first - 1)
+    }
+}
+
+/// A test of the events table's `time`, in the form that its indexes understand.
+pub fn time_between(times: &RangeInclusive<Time>) -> String {
+    let first = *times.start().max(Time::STORABLE.start());
+    let last = *times.end().min(Time::STORABLE.end());
+    if first > last {
+        return "false".to_owned();
+    }
+    let [first, last] =
+        [first, last].map(|t| format!("fromUnixTimestamp64Milli(toInt64({}), 'UTC')", t.0));
+    format!("time BETWEEN {first} AND {last}")
+}
+
+pub fn all(conditions: impl IntoIterator<Item = String>) -> String {
+    join(conditions, " AND ", "true")
+}
+
+pub fn any(conditions: impl IntoIterator<Item = String>) -> String {
+    join(conditions, " OR ", "false")
+}
+
+fn join(conditions: impl IntoIterator<Item = String>, operator: &str, neutral: &str) -> String {
+    let conditions: Vec<_> = conditions.into_iter().filter(|sql| sql != neutral).collect();
+    match <[String; 1]>::try_from(conditions) {
+        Ok([only]) => only,
+        Err(none) if none.is_empty() => neutral.to_owned(),
+        Err(several) => format!("({})", several.join(operator)),
+    }
+}

@@ -1,0 +1,158 @@
+//! Leaves as ClickHouse queries.
+//!
+//! Every text that a caller wrote travels as a parameter. Numbers and times are written into the
+//! SQL as integers, since a statement may have only 1,000 parameters.
+
+mod checks;
+mod edges;
+mod events;
+mod query;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashSet;
+use xxhash_rust::xxh64::xxh64;
+
+pub use self::edges::edge_scans;
+use self::query::{Audience, Output, Query};
+use super::Moment;
+use super::leaf::{Leaf, LeafKind, Measure};
+use crate::model::sql::Statement;
+use crate::model::{ContactSet, Ordinal, Workspace};
+
+/// The most that one leaf may need: ClickHouse's defaults of 256 KiB of SQL and 1,000 form fields,
+/// less room for a scope and for settings.
+const STATEMENT: Size = Size { text: 240 << 10, params: 950, param_bytes: usize::MAX, leaves: 1 };
+
+/// Leaves share a scan up to this size, which also keeps it far below 50,000 syntax nodes.
+const SHARED: Size = Size { text: 96 << 10, params: 900, param_bytes: 4 << 20, leaves: 256 };
+
+/// Each measure in a scan holds a state in memory for every contact.
+const MEASURES_PER_SCAN: usize = 8;
+
+/// A statement that returns one row. Its columns are `String`s, one for each leaf in order, each
+/// holding a serialized `groupBitmap` state of `UInt32` ordinals.
+#[derive(Clone, Debug)]
+pub struct Scan {
+    pub leaves: Vec<Arc<Leaf>>,
+    pub statement: Statement,
+}
+
+/// The queries that answer `leaves` for the contacts in `scope`, or for everyone. A `sample` of `n`
+/// narrows that to the contacts that are [`in_sample`].
+///
+/// A leaf on events may return deleted contacts, whose events stay behind.
+pub fn scans(
+    leaves: &[Arc<Leaf>],
+    workspace: &Workspace,
+    moment: &Moment,
+    scope: Option<&ContactSet>,
+    sample: Option<u32>,
+) -> Vec<Scan> {
+    let audience = Audience { scope, sample };
+    batch(leaves, Query { workspace, moment, audience, output: Output::Members })
+}
+
+/// Whether a contact is in the sample of one in `n`.
+pub fn in_sample(ordinal: Ordinal, n: u32) -> bool {
+    xxh64(&ordinal.to_le_bytes(), 0).is_multiple_of(n.max(1).into())
+}
+
+/// Like [`scans`] for one contact, but in the form of [`Output::Explanation`].
+pub(super) fn explaining_scans(
+    leaves: &[Arc<Leaf>],
+    workspace: &Workspace,
+    moment: &Moment,
+    contact: Ordinal,
+) -> Vec<Scan> {
+    let audience = Audience { scope: Some(&ContactSet::from([contact])), sample: None };
+    batch(leaves, Query { workspace, moment, audience, output: Output::Explanation })
+}
+
+/// Only a very long `where` can fail this: a plan splits everything else.
+pub(super) fn fits_one_statement(leaf: &Arc<Leaf>, workspace: &Workspace) -> bool {
+    let moment = &Moment { now: workspace.created_at, zone: workspace.settings.time_zone.clone() };
+    let query = Query { workspace, moment, audience: Audience::ALL, output: Output::Explanation };
+    Size::of(leaf, query).fits(STATEMENT)
+}
+
+/// Leaves with equal sources read the same rows in the same way, so they can share a scan.
+#[derive(PartialEq)]
+enum Source<'a> {
+    Contacts,
+    Events(&'a BTreeSet<String>),
+    EventsByContact(&'a BTreeSet<String>),
+    /// Shared only by different tests of the same funnel or touch.
+    Sequence(&'a Measure),
+}
+
+impl<'a> Source<'a> {
+    fn of(leaf: &'a Leaf) -> Self {
+        match &leaf.kind {
+            LeafKind::Attributes(_) => Source::Contacts,
+            LeafKind::Did(events) => Source::Events(&events.names),
+            LeafKind::Measured(measure, _) => match (measure, measure.selections()) {
+                (Measure::Touch { .. }, _) | (_, [] | [_, _, ..]) => Source::Sequence(measure),
+                (_, [events]) => Source::EventsByContact(&events.names),
+            },
+        }
+    }
+
+    fn capacity(&self) -> Size {
+        match self {
+            Source::Contacts | Source::Events(_) => SHARED,
+            _ => Size { leaves: MEASURES_PER_SCAN, ..SHARED },
+        }
+    }
+}
+
+fn batch(leaves: &[Arc<Leaf>], query: Query<'_>) -> Vec<Scan> {
+    let mut batches: Vec<(Source<'_>, Size, Vec<Arc<Leaf>>)> = Vec::new();
+    let mut seen = HashSet::default();
+    for leaf in leaves.iter().filter(|leaf| seen.insert(*leaf)) {
+        let source = Source::of(leaf);
+        let size = Size::of(leaf, Query { audience: Audience::ALL, ..query });
+        match batches.iter_mut().rfind(|(open, ..)| *open == source) {
+            Some((_, used, shared)) if used.plus(size).fits(source.capacity()) => {
+                *used = used.plus(size);
+                shared.push(Arc::clone(leaf));
+            }
+            _ => batches.push((source, size, vec![Arc::clone(leaf)])),
+        }
+    }
+    let scan =
+        |(_, _, leaves): (_, _, Vec<_>)| Scan { statement: query.statement(&leaves), leaves };
+    batches.into_iter().map(scan).collect()
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    text: usize,
+    params: usize,
+    param_bytes: usize,
+    leaves: usize,
+}
+
+impl Size {
+    fn of(leaf: &Arc<Leaf>, query: Query<'_>) -> Self {
+        let Statement { text, params } = query.statement(std::slice::from_ref(leaf));
+        Self { text: text.len(), params: params.count(), param_bytes: params.bytes(), leaves: 1 }
+    }
+
+    fn plus(self, other: Size) -> Self {
+        Self {
+            text: self.text + other.text,
+            params: self.params + other.params,
+            param_bytes: self.param_bytes + other.param_bytes,
+            leaves: self.leaves + other.leaves,
+        }
+    }
+
+    fn fits(self, limit: Size) -> bool {
+        self.text <= limit.text
+            && self.params <= limit.params
+            && self.param_bytes <= limit.param_bytes
+            && self.leaves <= limit.leaves
+    }
+}
