@@ -1,6 +1,6 @@
 //! Queries for the moments at which edges fall due.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::checks::{all, any, time_between};
@@ -9,33 +9,36 @@ use crate::model::{Day, FieldType, Time, Workspace};
 use crate::rule::time::first_day_from;
 use crate::rule::{Edge, EdgeSource};
 
-const OFFSETS_PER_STATEMENT: usize = 200;
+const EDGES_PER_STATEMENT: usize = 200;
 /// Their starts have to fit in one parameter.
 const DAYS_PER_STATEMENT: usize = 4_000;
 
-/// Statements whose rows are a contact's ordinal (`UInt32`) and a moment (`Int64` milliseconds) in
-/// `(after, through]` at which one of the edges falls due for it. One statement repeats no row.
+/// An edge's position among those asked about, and its offset.
+type Numbered = (usize, i64);
+
+/// Statements that find when `edges` fall due in `(after, through]`. A row is an edge's position in
+/// `edges` (`UInt32`), a contact's ordinal (`UInt32`) and the moment (`Int64` milliseconds). One
+/// statement repeats no row.
 pub fn edge_scans(
     edges: &[Edge],
     workspace: &Workspace,
     after: Time,
     through: Time,
 ) -> Vec<Statement> {
-    let mut offsets: BTreeMap<&EdgeSource, BTreeSet<i64>> = BTreeMap::new();
-    for edge in edges {
-        offsets.entry(&edge.source).or_default().insert(edge.offset_ms);
+    let mut by_source: BTreeMap<&EdgeSource, Vec<Numbered>> = BTreeMap::new();
+    for (position, edge) in edges.iter().enumerate() {
+        by_source.entry(&edge.source).or_default().push((position, edge.offset_ms));
     }
     let mut statements = Vec::new();
-    for (source, offsets) in offsets {
+    for (source, edges) in by_source {
         let Some(rows) = Rows::of(source, workspace) else { continue };
         let search = Search { rows, workspace, after, through };
-        let offsets = Vec::from_iter(offsets);
         if let Some(millis) = &search.rows.millis {
-            let batches = offsets.chunks(OFFSETS_PER_STATEMENT);
-            statements.extend(batches.map(|offsets| search.instants(millis, offsets)));
+            let batches = edges.chunks(EDGES_PER_STATEMENT);
+            statements.extend(batches.map(|edges| search.instants(millis, edges)));
         }
         if let Some(day) = &search.rows.day {
-            statements.extend(offsets.iter().flat_map(|offset| search.days(day, *offset)));
+            statements.extend(edges.iter().flat_map(|edge| search.days(day, *edge)));
         }
     }
     statements
@@ -114,24 +117,32 @@ impl Search<'_> {
             ..=Time(self.through.0.saturating_sub(offset))
     }
 
-    fn instants(&self, (is_set, millis): &(String, String), offsets: &[i64]) -> Statement {
-        let in_span = any(offsets.iter().map(|offset| self.sources(*offset)).map(|times| {
+    fn instants(&self, (is_set, millis): &(String, String), edges: &[Numbered]) -> Statement {
+        let in_span = any(edges.iter().map(|(_, offset)| self.sources(*offset)).map(|times| {
             if self.rows.is_event_time {
                 time_between(&times)
             } else {
                 format!("{millis} BETWEEN {} AND {}", times.start().0, times.end().0)
             }
         }));
-        let due = format!(
-            "arrayJoin(arrayFilter(moment -> moment > {} AND moment <= {}, \
-             arrayMap(shift -> {millis} + shift, CAST({offsets:?} AS Array(Int64)))))",
-            self.after.0, self.through.0
+        let edges: Vec<_> = edges.iter().map(|(at, offset)| format!("({at}, {offset})")).collect();
+        let edge = format!(
+            "(arrayJoin(arrayFilter(each -> {millis} + each.2 BETWEEN {} AND {}, \
+             CAST([{}] AS Array(Tuple(UInt32, Int64))))) AS falling).1",
+            self.after.0.saturating_add(1),
+            self.through.0,
+            edges.join(", ")
         );
-        self.statement(self.rows.params.clone(), &due, [is_set.clone(), in_span])
+        let due = format!("{millis} + falling.2");
+        self.statement(self.rows.params.clone(), &edge, &due, [is_set.clone(), in_span])
     }
 
     /// There are no statements unless a day's start, plus `offset`, falls in the span.
-    fn days(&self, (is_set, day): &(String, String), offset: i64) -> Vec<Statement> {
+    fn days(
+        &self,
+        (is_set, day): &(String, String),
+        (position, offset): Numbered,
+    ) -> Vec<Statement> {
         let (zone, sources) = (&self.workspace.settings.time_zone, self.sources(offset));
         let first = first_day_from(*sources.start(), zone).max(*Day::STORABLE.start());
         let days: Vec<_> = (first.0..=Day::STORABLE.end().0)
@@ -145,16 +156,27 @@ impl Search<'_> {
             let dues = params.bind("Array(Int64)", Param::Integers(dues));
             let due = format!("{dues}[{day} - ({first}) + 1]");
             let in_span = format!("{day} BETWEEN {first} AND {last}");
-            Some(self.statement(params, &due, [is_set.clone(), in_span]))
+            Some(self.statement(
+                params,
+                &format!("toUInt32({position})"),
+                &due,
+                [is_set.clone(), in_span],
+            ))
         });
         statements.collect()
     }
 
-    fn statement(&self, params: Params, due: &str, conditions: [String; 2]) -> Statement {
+    fn statement(
+        &self,
+        params: Params,
+        edge: &str,
+        due: &str,
+        conditions: [String; 2],
+    ) -> Statement {
         let Rows { ordinal, table, filter, .. } = &self.rows;
         let filter = all([filter.clone()].into_iter().chain(conditions));
         params.statement(format!(
-            "SELECT DISTINCT {ordinal} AS ordinal, {due} AS due\nFROM {table}\nWHERE {filter}"
+            "SELECT DISTINCT {edge} AS edge, {ordinal} AS contact, {due} AS due\nFROM {table}\nWHERE {filter}"
         ))
     }
 }
