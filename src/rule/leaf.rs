@@ -12,6 +12,12 @@ use super::time::Span;
 use crate::model::Field;
 use crate::model::rule::End;
 
+/// Sums and averages keep this many. With numbers up to 2^53, that leaves a `Decimal128` room for
+/// the sum of ten billion of them.
+pub(super) const DECIMAL_PLACES: u32 = 12;
+/// Half of the last of those places.
+pub(super) const ROUNDS_TO_ZERO_BELOW: f64 = 5e-13;
+
 /// A part of a rule that one scan answers. Equal leaves select the same contacts, whichever
 /// segments they come from.
 #[derive(Debug, Eq)]

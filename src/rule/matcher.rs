@@ -2,10 +2,9 @@
 
 use std::cell::RefCell;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 
 use super::fold::fold_into;
-use super::leaf::{Attribute, Leaf, LeafKind, bucket};
+use super::leaf::{Attribute, LeafKind, bucket};
 use super::logic::Logic;
 use super::plan::Operand;
 use super::predicate::{Check, ListTest, NumberTest, Predicate, TextTest};
@@ -139,10 +138,11 @@ fn list_holds(test: &ListTest, items: &[String]) -> bool {
     }
 }
 
-/// Why a plan with these leaves cannot run on a write.
-pub(super) fn obstacle(leaves: &[Arc<Leaf>]) -> Option<&'static str> {
+/// Why a plan cannot run on a write.
+pub(super) fn obstacle(plan: &Logic<Operand>) -> Option<&'static str> {
     let mut cost = 0;
-    for leaf in leaves {
+    for operand in plan.atoms() {
+        let Operand::Leaf(leaf) = operand else { continue };
         let LeafKind::Attributes(logic) = &leaf.kind else { return Some("it reads events") };
         for attribute in logic.atoms() {
             cost += match attribute {

@@ -47,7 +47,7 @@ impl Plan {
         let (root, Leaves(leaves)) = (leaves.seal(grouped), leaves);
         Self {
             triggers: Triggers::of(&root),
-            not_inline_because: matcher::obstacle(&leaves),
+            not_inline_because: matcher::obstacle(&root),
             root,
             leaves,
         }

@@ -6,12 +6,12 @@ use std::collections::BTreeSet;
 
 use self::operators::{Type, checks, number_test, positive_millis, window};
 use super::error::{Fault, Part};
-use super::leaf::{Attribute, Events, LeafKind, Measure, Statistic};
+use super::leaf::{Attribute, Events, LeafKind, Measure, ROUNDS_TO_ZERO_BELOW, Statistic};
 use super::logic::Logic;
 use super::predicate::{Check, Predicate, TextTest};
 use super::syntax::{self, function_word};
 use crate::model::rule::{
-    Condition, End, Engagement, Function, Funnel, Selector, Subject, Summary, Test,
+    Condition, End, Engagement, Function, Funnel, Literal, Selector, Subject, Summary, Test,
 };
 use crate::model::{FieldType, Rule, SegmentId, Workspace, text};
 
@@ -99,6 +99,10 @@ impl Binder<'_> {
             Measure::Property(..) | Measure::Touch { .. } => Type::Property,
             _ => Type::Known(FieldType::Number),
         };
+        let test = match measure {
+            Measure::Statistic(Statistic::Sum | Statistic::Avg, ..) => &without_dust(test),
+            _ => test,
+        };
         Ok(measured(measure, checks(test, kind, &format_args!("{name}(…)"))?))
     }
 
@@ -171,6 +175,16 @@ impl Binder<'_> {
             filter: Logic::Atom(("channel".to_owned(), Predicate::Text(channel).into())),
         })
     }
+}
+
+/// Replaces the numbers that are zero as decimals, so that a contact without events gets the same
+/// verdict as one whose events add up to nothing.
+fn without_dust(test: &Test) -> Test {
+    let values = test.values.iter().map(|value| match value {
+        Literal::Number(number) if number.abs() < ROUNDS_TO_ZERO_BELOW => Literal::Number(0.0),
+        other => other.clone(),
+    });
+    Test { values: values.collect(), ..*test }
 }
 
 /// A scan of events cannot see contacts who have none. If the test is true of those, the leaf finds

@@ -6,12 +6,10 @@ use std::ops::{Bound, RangeInclusive};
 use crate::model::sql::{Param, Params};
 use crate::model::{Field, FieldType, Time};
 use crate::rule::fold::{SHARP_S, changes_into};
+use crate::rule::leaf::DECIMAL_PLACES;
 use crate::rule::logic::Logic;
 use crate::rule::predicate::{Check, ListTest, Number, NumberTest, Predicate, Set, TextTest};
 use crate::rule::time::{self, DAY_MILLIS, Moment, Season, TimeTest};
-
-/// With numbers up to 2^53, this leaves a `Decimal128` room for the sum of ten billion of them.
-const DECIMAL_PLACES: u32 = 12;
 
 /// Holds what the expressions of one statement share.
 pub struct Writer<'a> {
@@ -66,13 +64,13 @@ impl Slot<'_> {
                             format!("(lower({text}) = 'true' OR {number} = 1)"),
                         )
                     }
-                    // A single value is a list of one.
-                    Predicate::List(_) | Predicate::IsSet => {
-                        let (has_list, list) = entry("list_properties");
-                        (
-                            format!("({has_text} OR {has_list})"),
-                            format!("if({has_text}, [{text}], {list})"),
-                        )
+                    // A single value is a list of one. No test looks for the '' that a missing
+                    // text adds, and none is negated, so a missing list needs no guard.
+                    Predicate::List(_) => {
+                        ("true".into(), format!("arrayPushBack(list_properties[{name}], {text})"))
+                    }
+                    Predicate::IsSet => {
+                        (format!("({has_text} OR mapContains(list_properties, {name}))"), text)
                     }
                 }
             }
@@ -86,10 +84,12 @@ impl<'a> Writer<'a> {
     }
 
     pub fn text(&mut self, text: &str) -> String {
-        self.params.bundled_text(text)
+        let placeholder = self.params.bundled_text(text);
+        // Bundling starts only in a very long statement, which is short of room too.
+        if placeholder.ends_with(']') { self.alias(placeholder) } else { placeholder }
     }
 
-    /// Names an expression over a row, so that it can be used twice and written once.
+    /// Names an expression, so that it can be used twice and written once.
     pub fn alias(&mut self, sql: String) -> String {
         let position = self.aliases.iter().position(|known| *known == sql).unwrap_or_else(|| {
             self.aliases.push(sql);
@@ -196,6 +196,9 @@ impl<'a> Writer<'a> {
 
     fn list_test(&mut self, test: &ListTest, list: &str) -> String {
         match test {
+            ListTest::HasAny(values) if let [only] = values.sorted()[..] => {
+                format!("has({list}, {})", self.text(only))
+            }
             ListTest::HasAny(values) => {
                 format!("arrayExists(item -> {}, {list})", self.among("item", values))
             }

@@ -96,7 +96,7 @@ impl Query<'_> {
             match grouping.aggregates() {
                 None => format!("{with}SELECT {select}\n{rows}"),
                 Some(aggregates) => format!(
-                    "SELECT {select}\nFROM (\n{with}SELECT contact_ordinal, {aggregates}\n{rows}\n\
+                    "{with}SELECT {select}\nFROM (\nSELECT contact_ordinal, {aggregates}\n{rows}\n\
                      GROUP BY contact_ordinal\n)"
                 ),
             }
