@@ -48,10 +48,11 @@ impl Params {
         format!("{{p{position}:{sql_type}}}")
     }
 
-    /// Like [`Params::text`], for a statement that may hold thousands of texts.
-    pub fn bundled_text(&mut self, text: &str) -> String {
+    /// Like [`Params::text`], for a statement that may hold thousands of texts. If there is an
+    /// index, the placeholder is that of an array, which has the text at that index.
+    pub fn bundled_text(&mut self, text: &str) -> (String, Option<usize>) {
         if self.values.len() < UNBUNDLED_PARAMS {
-            return self.text(text);
+            return (self.text(text), None);
         }
         if let Some(position) = self.bundle
             && let Some(Param::Texts(texts)) = self.values.get_mut(position)
@@ -62,11 +63,11 @@ impl Params {
                 texts.push(text.to_owned());
             }
             let index = texts.iter().take_while(|known| *known != text).count() + 1;
-            return format!("{{p{position}:Array(String)}}[{index}]");
+            return (format!("{{p{position}:Array(String)}}"), Some(index));
         }
         self.bundle = Some(self.values.len());
         self.values.push(Param::Texts(vec![text.to_owned()]));
-        format!("{{p{}:Array(String)}}[1]", self.values.len() - 1)
+        (format!("{{p{}:Array(String)}}", self.values.len() - 1), Some(1))
     }
 
     pub fn text(&mut self, value: impl ToString) -> String {

@@ -46,7 +46,7 @@ impl Slot<'_> {
                 }
             }
             Slot::Property(name) => {
-                let entry = |map| (format!("mapContains({map}, {name})"), format!("{map}[{name}]"));
+                let entry = |map| (format!("has({map}, {name})"), format!("{map}[{name}]"));
                 let (has_text, text) = entry("properties");
                 match predicate {
                     Predicate::Text(_) => (has_text, text),
@@ -70,7 +70,7 @@ impl Slot<'_> {
                         ("true".into(), format!("arrayPushBack(list_properties[{name}], {text})"))
                     }
                     Predicate::IsSet => {
-                        (format!("({has_text} OR mapContains(list_properties, {name}))"), text)
+                        (format!("({has_text} OR has(list_properties, {name}))"), text)
                     }
                 }
             }
@@ -84,9 +84,10 @@ impl<'a> Writer<'a> {
     }
 
     pub fn text(&mut self, text: &str) -> String {
-        let placeholder = self.params.bundled_text(text);
-        // Bundling starts only in a very long statement, which is short of room too.
-        if placeholder.ends_with(']') { self.alias(placeholder) } else { placeholder }
+        match self.params.bundled_text(text) {
+            (placeholder, None) => placeholder,
+            (bundle, Some(index)) => format!("{}[{index}]", self.alias(bundle)),
+        }
     }
 
     /// Names an expression, so that it can be used twice and written once.
@@ -174,17 +175,17 @@ impl<'a> Writer<'a> {
     fn folded<'t>(&mut self, text: &str, targets: impl IntoIterator<Item = &'t String>) -> String {
         let mut alphabet = BTreeSet::new();
         alphabet.extend(targets.into_iter().flat_map(|target| target.chars()));
-        let mut folded = format!("lower({text})");
+        let (from, to) = changes_into(&alphabet);
+        if from.is_empty() {
+            return format!("lower({text})");
+        }
+        let mut lower = "lower(raw)".to_owned();
         if alphabet.contains(&'s') {
-            folded =
-                SHARP_S.iter().fold(folded, |text, s| format!("replaceAll({text}, '{s}', 'ss')"));
+            lower =
+                SHARP_S.iter().fold(lower, |text, s| format!("replaceAll({text}, '{s}', 'ss')"));
         }
-        match changes_into(&alphabet) {
-            (from, _) if from.is_empty() => folded,
-            (from, to) => {
-                format!("translateUTF8({folded}, {}, {})", self.text(&from), self.text(&to))
-            }
-        }
+        let (from, to) = (self.text(&from), self.text(&to));
+        format!("{}({text})", self.alias(format!("(raw -> translateUTF8({lower}, {from}, {to}))")))
     }
 
     fn among(&mut self, text: &str, values: &Set<String>) -> String {

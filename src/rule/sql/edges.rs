@@ -85,7 +85,7 @@ impl Rows {
         filter.extend(event.iter().map(|name| format!("name = {}", params.text(name))));
         let read = |map, convert| {
             let name = property.as_ref()?;
-            Some((format!("mapContains({map}, {name})"), format!("{convert}({map}[{name}])")))
+            Some((format!("has({map}, {name})"), format!("{convert}({map}[{name}])")))
         };
         let own_time = || ("true".to_owned(), "toUnixTimestamp64Milli(time)".to_owned());
         Some(Self {

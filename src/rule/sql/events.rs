@@ -149,7 +149,7 @@ impl Grouping {
         events: &Events,
     ) -> (String, String) {
         let property = writer.text(property);
-        let is_number = format!("mapContains(number_properties, {property})");
+        let is_number = format!("has(number_properties, {property})");
         let (selected, count) = self.count(writer, events, Some(is_number));
         let number = format!("number_properties[{property}]");
         let sum = format!("sumIf({}, {selected})", decimal(&number));
@@ -210,9 +210,9 @@ impl Grouping {
 
 fn as_json(property: &str) -> String {
     format!(
-        "multiIf(mapContains(list_properties, {property}), toJSONString(list_properties[{property}]), \
-         NOT mapContains(properties, {property}), '', \
-         mapContains(number_properties, {property}) \
+        "multiIf(has(list_properties, {property}), toJSONString(list_properties[{property}]), \
+         NOT has(properties, {property}), '', \
+         has(number_properties, {property}) \
          AND toString(number_properties[{property}]) = properties[{property}], properties[{property}], \
          toJSONString(properties[{property}]))"
     )

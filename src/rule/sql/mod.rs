@@ -21,9 +21,9 @@ use super::leaf::{Leaf, LeafKind, Measure};
 use crate::model::sql::Statement;
 use crate::model::{ContactSet, Ordinal, Workspace};
 
-/// The most that one leaf may need: ClickHouse's defaults of 256 KiB of SQL and 1,000 form fields,
-/// less room for a scope and for settings.
-const STATEMENT: Size = Size { text: 240 << 10, params: 950, param_bytes: usize::MAX, leaves: 1 };
+/// The most that one leaf may need. A statement travels as a form, of which ClickHouse by default
+/// takes 1,000 fields of 128 KiB, and its text is one of them. This leaves room for a scope.
+const STATEMENT: Size = Size { text: 127 << 10, params: 950, param_bytes: usize::MAX, leaves: 1 };
 
 /// Leaves share a scan up to this size, which also keeps it far below 50,000 syntax nodes.
 const SHARED: Size = Size { text: 96 << 10, params: 900, param_bytes: 4 << 20, leaves: 256 };

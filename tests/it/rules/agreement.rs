@@ -1,0 +1,204 @@
+//! On random data and rules, ClickHouse, the in-process matcher and the reference agree.
+//!
+//! `SEGMENTD_TEST_SEED` moves every test here to other data and rules.
+
+use std::collections::BTreeSet;
+
+use segmentd::model::{ContactSet, Ordinal, Rule, Time, Zone};
+use segmentd::rule::{self, Edge, Moment};
+
+use super::generate::{Generator, SETTINGS, quote};
+use super::reference::Reference;
+use super::world::World;
+
+const DAY: i64 = 86_400_000;
+
+fn random_world(setting: usize, contacts: usize) -> (World, Generator) {
+    let seed: u64 = std::env::var("SEGMENTD_TEST_SEED").map_or(0, |seed| seed.parse().unwrap());
+    let (zone, now) = SETTINGS[setting];
+    let mut world = World::new(zone, now);
+    let mut generator = Generator::new(100 * seed + setting as u64, &world);
+    generator.populate(&mut world, contacts);
+    (world, generator)
+}
+
+fn rules(world: &World, count: usize, mut text: impl FnMut() -> String) -> Vec<Rule> {
+    let valid = std::iter::repeat_with(|| {
+        let text = text();
+        match world.check(&text) {
+            Ok(checked) => Some(checked.rule),
+            Err(error) if error.message.contains("earlier value first") => None,
+            Err(error) => panic!("{error}\n{text}"),
+        }
+    });
+    valid.flatten().take(count).collect()
+}
+
+async fn evaluators_agree(setting: usize) {
+    let (world, mut generator) = random_world(setting, 80);
+    let loaded = world.load().await;
+    let reference = Reference { world: &world, moment: world.moment() };
+    let rules = rules(&world, 150, || generator.rule());
+    let both_ways = rules.iter().flat_map(|rule| [rule.clone(), !rule.clone()]);
+    let plans: Vec<_> = both_ways.map(|rule| world.plan(&rule)).collect();
+    let found = loaded.evaluate(&plans, None, None).await;
+
+    let mut selective = 0;
+    for ((rule, plans), found) in rules.iter().zip(plans.chunks(2)).zip(found.chunks(2)) {
+        let (text, members) = (rule::print(rule, &world), reference.members(rule));
+        let others = &world.living - &members;
+        assert_eq!(&found[0] ^ &members, ContactSet::new(), "ClickHouse differs on {text}");
+        assert_eq!(found[1], others, "ClickHouse differs on not ({text})");
+        if plans[0].not_inline_because().is_none() {
+            assert_eq!(
+                world.members_in_process(&plans[0]),
+                members,
+                "the matcher differs on {text}"
+            );
+            assert_eq!(
+                world.members_in_process(&plans[1]),
+                others,
+                "the matcher differs on not ({text})"
+            );
+        }
+        selective += usize::from(!members.is_empty() && !others.is_empty());
+    }
+    assert!(selective > rules.len() / 2, "only {selective} rules tell contacts apart");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn evaluators_agree_where_the_clocks_change() {
+    for setting in 0..3 {
+        evaluators_agree(setting).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn evaluators_agree_at_turns_of_the_calendar() {
+    for setting in 3..SETTINGS.len() {
+        evaluators_agree(setting).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn scopes_samples_and_explanations_give_the_same_answers() {
+    let (world, mut generator) = random_world(0, 60);
+    let loaded = world.load().await;
+    let reference = Reference { world: &world, moment: world.moment() };
+    let rules = rules(&world, 50, || generator.rule());
+    let plans: Vec<_> = rules.iter().map(|rule| world.plan(rule)).collect();
+    let scope: ContactSet = (0..60).step_by(3).collect();
+    let sample: ContactSet = (0..60).filter(|ordinal| rule::in_sample(*ordinal, 2)).collect();
+    let scoped = loaded.evaluate(&plans, Some(&scope), None).await;
+    let sampled = loaded.evaluate(&plans, None, Some(2)).await;
+
+    for ((rule, scoped), sampled) in rules.iter().zip(scoped).zip(sampled) {
+        let (text, members) = (rule::print(rule, &world), reference.members(rule));
+        assert_eq!(scoped, &members & &scope, "{text}");
+        assert_eq!(sampled, &members & &sample, "{text}");
+        for ordinal in members.max().into_iter().chain((&world.living - &members).max()) {
+            let verdict = loaded.explain(rule, ordinal).await.verdict;
+            assert_eq!(verdict, members.contains(ordinal), "{text} for {ordinal}");
+        }
+    }
+}
+
+fn dues(world: &World, edge: &Edge, ordinal: Ordinal) -> Vec<Time> {
+    let (person, zone) = (&world.people[ordinal as usize], &world.workspace.settings.time_zone);
+    let of_events = person.events.iter().filter_map(|event| edge.due_for_event(event, zone));
+    let of_fields = edge.due_for_contact(&person.contact, zone);
+    of_events.chain(of_fields.filter(|_| world.living.contains(ordinal))).collect()
+}
+
+#[test]
+fn an_answer_changes_only_at_an_edge_or_at_the_start_of_a_day() {
+    let mut changes = 0;
+    for setting in 0..SETTINGS.len() {
+        let (world, mut generator) = random_world(setting, 12);
+        let zone = world.moment().zone;
+        for rule in rules(&world, 150, || generator.rule()) {
+            let (plan, text) = (world.plan(&rule), rule::print(&rule, &world));
+            for ordinal in &world.living {
+                let answer = |now, zone: &Zone| {
+                    let moment = Moment { now: Time(now), zone: zone.clone() };
+                    Reference { world: &world, moment }.matches(&rule, ordinal)
+                };
+                let (mut before, mut after) = (world.now.0 - 3 * DAY, world.now.0 + 3 * DAY);
+                let first = answer(before, &zone);
+                assert!(plan.triggers().zoned || answer(before, &Zone::UTC) == first, "{text}");
+                if answer(after, &zone) == first {
+                    continue;
+                }
+                while after - before > 1 {
+                    let middle = before.midpoint(after);
+                    *(if answer(middle, &zone) == first { &mut before } else { &mut after }) =
+                        middle;
+                }
+                let mut edges = plan.triggers().edges.iter();
+                let at_edge = edges.any(|edge| dues(&world, edge, ordinal).contains(&Time(after)));
+                let new_day = zone.day_of(Time(before)) != zone.day_of(Time(after));
+                assert!(at_edge || (plan.triggers().daily && new_day), "{text} at {}", Time(after));
+                changes += 1;
+            }
+        }
+    }
+    assert!(changes > 500, "only {changes} answers changed");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn clickhouse_finds_the_same_edges() {
+    let (world, mut generator) = random_world(0, 40);
+    let loaded = world.load().await;
+    let text = "renewal within 2d or seen < now + 90m or did(buy within 1w where due within next 24h) \
+                or last_touch(due, view over 2d) older than 1s or first(view) >= now - 2d";
+    let plan = world.plan(&world.rule(text));
+    let edges = &plan.triggers().edges;
+    let years = (world.now, Time(world.now.0 + 5_000 * DAY));
+    let near_now = (0..8).map(|_| generator.time()).map(|after| (after, Time(after.0 + 2 * DAY)));
+
+    for (after, through) in near_now.chain([years]) {
+        let (mut found, mut expected) = (BTreeSet::new(), BTreeSet::new());
+        for statement in rule::edge_scans(edges, &world.workspace, after, through) {
+            let visit = |edge, ordinal, due| found.extend([(edge, ordinal, due)]);
+            loaded.clickhouse.moments(&statement, visit).await.unwrap();
+        }
+        for (position, edge) in edges.iter().enumerate() {
+            for ordinal in 0..world.people.len() as Ordinal {
+                let dues = dues(&world, edge, ordinal).into_iter();
+                let dues = dues.filter(|due| after < *due && *due <= through);
+                expected.extend(dues.map(|due| (position, ordinal, due)));
+            }
+        }
+        assert_eq!(found, expected, "after {after}");
+    }
+}
+
+/// RE2 is the judge of syntax, and another engine of meaning.
+#[tokio::test(flavor = "multi_thread")]
+async fn clickhouse_runs_every_pattern_that_is_accepted() {
+    let pieces: Vec<_> =
+        r"a b n A 1 . ^ $ | ( ) (?: (?i) (?s) (?U) (?P<x> (?<y> [ [^ ] - * + ? { } {2} {1,} , :
+        \d \W \b \B \A \z \. \- \\ \n \x41 \x{e9} \pL \P{Greek} [:alpha:] [:^digit:] & ~ \_ \# ü"
+            .split_whitespace()
+            .collect();
+    let (world, mut generator) = random_world(0, 60);
+    let patterns = std::iter::repeat_with(|| {
+        (0..=generator.below(7)).map(|_| generator.pick(&pieces)).collect::<String>()
+    });
+    let accepted = patterns.filter_map(|pattern| {
+        let checked = world.check(&format!("city matches {}", quote(&pattern))).ok()?;
+        Some((pattern, checked.rule))
+    });
+    let (patterns, rules): (Vec<_>, Vec<_>) = accepted.take(1_500).unzip();
+    let plans: Vec<_> = rules.iter().map(|rule| world.plan(rule)).collect();
+    let found = world.load().await.evaluate(&plans, None, None).await;
+
+    let reference = Reference { world: &world, moment: world.moment() };
+    for ((pattern, rule), found) in patterns.iter().zip(&rules).zip(found) {
+        // The other engine has no Unicode tables, and RE2 finds `\B` inside a character.
+        let comparable = !["(?i)", r"\B"].iter().any(|piece| pattern.contains(piece));
+        if comparable && regex_lite::Regex::new(pattern).is_ok() {
+            assert_eq!(found, reference.members(rule), "{pattern}");
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! Contacts, events and segments that both evaluators can be run on, with no service around them.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::time::Duration;
+
+use segmentd::model::{
+    Commit, Contact, ContactPatch, ContactRow, ContactSet, DeletedContact, Event, EventInput,
+    FieldType, Input, Ordinal, Rule, SegmentId, Settings, Time, Workspace, Zone,
+};
+use segmentd::rule::explain::{Explainer, Explanation};
+use segmentd::rule::{self, Checked, Moment, Plan, RuleError, SegmentDirectory, Source};
+use segmentd::store::clickhouse::{Budget, ClickHouse};
+use segmentd::store::{StoreConfig, Stores};
+use serde_json::Value as Json;
+
+use crate::stores::stores;
+
+const BUDGET: Budget = Budget { time: Duration::from_secs(300), memory_bytes: 2 << 30 };
+
+const FIELDS: [(&str, FieldType); 7] = [
+    ("city", FieldType::Text),
+    ("home.post code", FieldType::Text),
+    ("score", FieldType::Number),
+    ("active", FieldType::Boolean),
+    ("renewal", FieldType::Date),
+    ("seen", FieldType::Timestamp),
+    ("photo", FieldType::Opaque),
+];
+
+pub struct World {
+    pub workspace: Workspace,
+    pub now: Time,
+    /// By ordinal.
+    pub people: Vec<Person>,
+    pub living: ContactSet,
+    pub segments: Vec<(SegmentId, String, ContactSet)>,
+    /// One for each write, so that older versions stay in ClickHouse beside newer ones.
+    log: Vec<Commit>,
+}
+
+pub struct Person {
+    pub contact: Contact,
+    pub events: Vec<Event>,
+}
+
+impl World {
+    pub fn new(zone: &str, now: &str) -> Self {
+        let now = Time::parse(now).unwrap();
+        let settings = Settings { time_zone: Zone::named(zone).unwrap(), ..Settings::default() };
+        let mut workspace = Workspace::new("rules", settings, now).unwrap();
+        for (name, kind) in FIELDS {
+            workspace.fields.add(name, kind).unwrap();
+        }
+        let (people, segments, log) = Default::default();
+        Self { workspace, now, people, living: ContactSet::new(), segments, log }
+    }
+
+    pub fn moment(&self) -> Moment {
+        Moment { now: self.now, zone: self.workspace.settings.time_zone.clone() }
+    }
+
+    pub fn add(&mut self, fields: Json) -> Ordinal {
+        let ordinal = self.people.len() as Ordinal;
+        let contact = Contact::new(&format!("c{ordinal}"), self.now);
+        self.people.push(Person { contact, events: Vec::new() });
+        self.living.insert(ordinal);
+        self.update(ordinal, fields);
+        ordinal
+    }
+
+    pub fn update(&mut self, ordinal: Ordinal, fields: Json) {
+        let contact = &mut self.people[ordinal as usize].contact;
+        let id = contact.id().to_owned();
+        let patch = ContactPatch { id: id.clone(), fields: inputs(fields), as_of: None };
+        let mut known = Cow::Borrowed(&self.workspace.fields);
+        contact.apply(patch, &mut known, &self.workspace.settings, self.now).unwrap();
+        let row = ContactRow { ordinal, id, record: contact.encode().unwrap() };
+        self.commit().contacts.push(row);
+    }
+
+    pub fn delete(&mut self, ordinal: Ordinal) {
+        self.living.remove(ordinal);
+        let id = format!("c{ordinal}");
+        self.commit().deleted_contacts.push(DeletedContact { ordinal, id, forget: false });
+    }
+
+    pub fn track(&mut self, ordinal: Ordinal, name: &str, time: Time, id: &str, properties: Json) {
+        let input = EventInput {
+            contact_id: format!("c{ordinal}"),
+            name: name.into(),
+            time: Some(time),
+            id: Some(id.into()),
+            properties: inputs(properties),
+        };
+        let zone = &self.workspace.settings.time_zone;
+        let event = input.check(ordinal, self.now, zone, String::new).unwrap();
+        self.workspace.event_names.insert(event.name.clone());
+        let events = &mut self.people[ordinal as usize].events;
+        events.retain(|old| (&old.name, old.time, &old.id) != (&event.name, event.time, &event.id));
+        events.push(event.clone());
+        self.commit().events.push(event);
+    }
+
+    fn commit(&mut self) -> &mut Commit {
+        let revision = self.log.len() as u64 + 1;
+        self.log.push_mut(Commit { revision, ..Commit::default() })
+    }
+
+    pub fn add_segment(&mut self, name: &str, members: ContactSet) -> SegmentId {
+        self.segments.push_mut((SegmentId::generate(), name.into(), members)).0
+    }
+
+    pub fn segment(&self, id: SegmentId) -> &ContactSet {
+        &self.segments.iter().find(|(known, ..)| *known == id).unwrap().2
+    }
+
+    pub fn check(&self, text: &str) -> Result<Checked, RuleError> {
+        rule::check(Source::Text(text.into()), &self.workspace, self)
+    }
+
+    pub fn rule(&self, text: &str) -> Rule {
+        self.check(text).unwrap_or_else(|error| panic!("{error}\n{text:.2000}")).rule
+    }
+
+    pub fn plan(&self, rule: &Rule) -> Plan {
+        Plan::compile(rule, None, &self.workspace).unwrap()
+    }
+
+    pub fn members_in_process(&self, plan: &Plan) -> ContactSet {
+        let matcher = plan.matcher(&self.moment());
+        let matches = |ordinal: &Ordinal| {
+            let in_segment = |id| self.segment(id).contains(*ordinal);
+            matcher.matches(&self.people[*ordinal as usize].contact, &in_segment)
+        };
+        self.living.iter().filter(matches).collect()
+    }
+
+    /// Copies the writes to a database of their own, in three inserts that are never merged.
+    pub async fn load(&self) -> Loaded<'_> {
+        let database = format!("rules_{}", self.workspace.id);
+        let config = StoreConfig {
+            clickhouse_url: stores().clickhouse.clone(),
+            mongodb_url: stores().mongodb.clone(),
+            redis_url: stores().redis.clone(),
+            database: database.clone(),
+        };
+        let clickhouse = Stores::open(&config).await.unwrap().clickhouse;
+        clickhouse.sync_contacts_table(&self.workspace).await.unwrap();
+        for table in ["events".to_owned(), self.workspace.contacts_table()] {
+            execute(&format!("SYSTEM STOP MERGES {database}.{table}")).await;
+        }
+        for part in 0..3 {
+            let commits: Vec<_> = self.log.iter().skip(part).step_by(3).collect();
+            clickhouse.insert_contacts(&self.workspace, &commits).await.unwrap();
+            clickhouse.insert_events(self.workspace.id, &commits).await.unwrap();
+        }
+        Loaded { world: self, clickhouse }
+    }
+}
+
+impl SegmentDirectory for World {
+    fn find(&self, wanted: &str) -> Option<SegmentId> {
+        let mut segments = self.segments.iter();
+        segments
+            .find(|(id, name, _)| id.to_string() == wanted || name.eq_ignore_ascii_case(wanted))
+            .map(|(id, ..)| *id)
+    }
+
+    fn name_of(&self, wanted: SegmentId) -> Option<&str> {
+        self.segments.iter().find(|(id, ..)| *id == wanted).map(|(_, name, _)| name.as_str())
+    }
+
+    fn names(&self) -> Vec<&str> {
+        self.segments.iter().map(|(_, name, _)| name.as_str()).collect()
+    }
+
+    fn refusal(&self, id: SegmentId) -> Option<String> {
+        (self.name_of(id) == Some("Draft")).then(|| "Draft is a draft".to_owned())
+    }
+}
+
+pub struct Loaded<'a> {
+    world: &'a World,
+    pub clickhouse: ClickHouse,
+}
+
+impl Loaded<'_> {
+    pub async fn members(&self, text: &str) -> Vec<Ordinal> {
+        let plan = self.world.plan(&self.world.rule(text));
+        self.evaluate(&[plan], None, None).await.remove(0).into_iter().collect()
+    }
+
+    /// Evaluates the plans together, as the service does, so that they share scans.
+    pub async fn evaluate(
+        &self,
+        plans: &[Plan],
+        scope: Option<&ContactSet>,
+        sample: Option<u32>,
+    ) -> Vec<ContactSet> {
+        let world = self.world;
+        let leaves: Vec<_> = plans.iter().flat_map(Plan::leaves).cloned().collect();
+        let mut answers = HashMap::new();
+        for scan in rule::scans(&leaves, &world.workspace, &world.moment(), scope, sample) {
+            let sets = self.clickhouse.sets(&scan.statement, scan.leaves.len(), BUDGET).await;
+            let sets =
+                sets.unwrap_or_else(|error| panic!("{error}\n{:.6000}", scan.statement.text));
+            for ordinal in sets.iter().flatten() {
+                assert!(scope.is_none_or(|scope| scope.contains(ordinal)), "out of scope");
+                assert!(sample.is_none_or(|n| rule::in_sample(ordinal, n)), "not in the sample");
+            }
+            answers.extend(scan.leaves.into_iter().zip(sets));
+        }
+        let evaluated: ContactSet = (scope.unwrap_or(&world.living) & &world.living)
+            .into_iter()
+            .filter(|ordinal| sample.is_none_or(|n| rule::in_sample(*ordinal, n)))
+            .collect();
+        let combine =
+            |plan: &Plan| plan.combine(&evaluated, &|leaf| &answers[leaf], &|id| world.segment(id));
+        plans.iter().map(combine).collect()
+    }
+
+    pub async fn explain(&self, rule: &Rule, ordinal: Ordinal) -> Explanation {
+        let world = self.world;
+        let explainer =
+            Explainer::new(rule, None, &world.workspace, world, &world.moment(), ordinal).unwrap();
+        let mut results = Vec::new();
+        for statement in explainer.statements() {
+            let texts = self.clickhouse.texts(statement, BUDGET).await;
+            results
+                .extend(texts.unwrap_or_else(|error| panic!("{error}\n{:.6000}", statement.text)));
+        }
+        let contact = &world.people[ordinal as usize].contact;
+        explainer.finish(contact, &results, &|id| world.segment(id).contains(ordinal)).unwrap()
+    }
+}
+
+fn inputs(object: Json) -> Vec<(String, Input)> {
+    let Ok(Input::Object(members)) = serde_json::from_value(object) else {
+        panic!("not an object")
+    };
+    members.into_iter().collect()
+}
+
+async fn execute(sql: &str) {
+    let mut url = url::Url::parse(&stores().clickhouse).unwrap();
+    let client = clickhouse::Client::default()
+        .with_user(url.username())
+        .with_password(url.password().unwrap_or_default());
+    url.set_username("").and(url.set_password(None)).unwrap();
+    client.with_url(url).query_raw(sql).execute().await.unwrap();
+}
