@@ -25,6 +25,11 @@ impl WatchPosition {
         }
     }
 
+    /// Every delta up to this revision has been sent; 0 while the snapshot is not.
+    pub fn complete(&self) -> Revision {
+        if let WatchPosition::Log(position) = self { position.complete } else { 0 }
+    }
+
     /// A text that sorts as positions follow each other.
     pub fn sort_key(&self) -> String {
         let (revision, phase, within) = match self {

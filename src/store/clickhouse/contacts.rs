@@ -78,9 +78,10 @@ impl ClickHouse {
         let columns: String =
             workspace.fields.iter().map(|field| format!(", `{}`", field.column())).collect();
         let into = format!("{table} (ordinal, revision, record{columns})");
-        let mut contacts = commits
+        let contacts = commits
             .iter()
             .flat_map(|commit| commit.contacts.iter().map(|row| (commit.revision, row)));
+        let mut contacts = contacts.collect::<Vec<_>>().into_iter();
         loop {
             let mut rows = Rows::default();
             tokio::task::block_in_place(|| {

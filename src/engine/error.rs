@@ -1,0 +1,82 @@
+//! Why a call failed.
+
+use crate::model::{Invalid, Revision, text};
+use crate::rule::RuleError;
+use crate::store::StoreError;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error(transparent)]
+    Rule(#[from] RuleError),
+    #[error("{}", describe_missing(kind, name, nearest.as_deref()))]
+    NotFound { kind: &'static str, name: String, nearest: Option<String> },
+    #[error("there is already a {kind} {name:?}")]
+    AlreadyExists { kind: &'static str, name: String },
+    #[error("the segment is at version {actual}, not {expected}; read it again before editing it")]
+    VersionMismatch { expected: u32, actual: u32 },
+    /// The call is sound, but the workspace is not in a state for it. `reason` is part of the API.
+    #[error("{message}")]
+    Precondition { reason: &'static str, message: String },
+    #[error("revision {wanted} does not exist yet; the workspace is at {head}")]
+    FutureRevision { wanted: Revision, head: Revision },
+    #[error("that is older than the history that is kept; start again from a snapshot")]
+    HistoryGone,
+
+    // Trying again may help with all that follow.
+    #[error("ClickHouse is too far behind to take more writes for now")]
+    Backlogged,
+    #[error("the caller read too slowly and missed messages; call again")]
+    Lagged,
+    #[error("another replica holds this workspace")]
+    HeldElsewhere,
+    #[error("the workspace is closing or being reloaded")]
+    Closed,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl Error {
+    pub(super) fn not_found(kind: &'static str, name: &str) -> Self {
+        Error::NotFound { kind, name: text::excerpt(name), nearest: None }
+    }
+
+    pub(super) fn precondition(reason: &'static str, message: impl Into<String>) -> Self {
+        Error::Precondition { reason, message: message.into() }
+    }
+
+    /// Something cannot go because `users` need it. Names the first few.
+    pub(super) fn in_use(what: &str, users: &[String]) -> Self {
+        const NAMED: usize = 10;
+        let mut names = users.iter().take(NAMED).cloned().collect::<Vec<_>>().join(", ");
+        if users.len() > NAMED {
+            names += &format!(" and {} more", users.len() - NAMED);
+        }
+        Self::precondition("IN_USE", format!("{what} is used by {names}"))
+    }
+
+    /// Whether the fault lies with the moment rather than with the call or the rule.
+    pub(super) fn is_transient(&self) -> bool {
+        match self {
+            Error::Store(error) => error.is_transient(),
+            other => matches!(other, Error::Backlogged | Error::HeldElsewhere | Error::Closed),
+        }
+    }
+}
+
+impl From<crate::model::CorruptRecord> for Error {
+    fn from(error: crate::model::CorruptRecord) -> Self {
+        Error::Store(error.into())
+    }
+}
+
+fn describe_missing(kind: &str, name: &str, nearest: Option<&str>) -> String {
+    match (name, nearest) {
+        ("", _) => format!("there is no such {kind}"),
+        (_, None) => format!("there is no {kind} {name:?}"),
+        (_, Some(nearest)) => format!("there is no {kind} {name:?}; did you mean {nearest:?}?"),
+    }
+}

@@ -1,0 +1,154 @@
+//! Tier 2: evaluating live segments for just the contacts that changed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use roaring::MultiOps;
+
+use super::agenda::{Age, Agenda, Work, needs_evaluator};
+use super::job::{Applied, Task};
+use super::pass::Options;
+use crate::engine::index::{Entry, Index};
+use crate::engine::writer::Draft;
+use crate::engine::{Budget, Result, Tenant};
+use crate::model::{Cause, ContactSet, Segment, Trigger};
+
+/// More contacts than this are no job for the quick lane.
+const QUICK_CONTACTS: u64 = 20_000;
+/// A query that takes longer in the quick lane is stopped, and run again in the slow one.
+const QUICK_LIMIT: Duration = Duration::from_secs(2);
+/// A segment whose queries take longer than this belongs in the slow lane.
+const QUICK_ENOUGH: Duration = Duration::from_millis(500);
+
+/// Two lanes run side by side, so that a costly segment or a flood of changes delays no other.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    Quick,
+    Slow,
+}
+
+impl Tenant {
+    pub(super) async fn next_increment(self: Arc<Self>, pace: Pace) -> Result<()> {
+        let tasks = self
+            .until(|| {
+                Some(claim(&self.index.read(), &mut self.agenda.lock(), pace))
+                    .filter(|tasks| !tasks.is_empty())
+            })
+            .await?;
+        let scope = tasks.iter().map(|task| task.work.contacts()).union();
+        let budget = self.services.config.rule_budget;
+        let is_small = scope.len() <= QUICK_CONTACTS;
+        let options = Options {
+            scope: Some(&scope),
+            hold: pace == Pace::Quick,
+            short_budget: (pace == Pace::Quick)
+                .then(|| Budget { time: QUICK_LIMIT.min(budget.time), ..budget }),
+            ..Options::default()
+        };
+
+        let mut verdicts = Vec::new();
+        // A contact that changes in a segment for which it was not on the agenda has crossed an
+        // edge that the clock is about to report.
+        let outcome = self
+            .run_job(
+                &tasks,
+                options,
+                |_| Cause::Clock,
+                |draft, applied| {
+                    if applied.matched.is_err() || is_small {
+                        verdicts.push((
+                            applied.task.id,
+                            applied.matched.is_err() || applied.took > QUICK_ENOUGH,
+                        ));
+                    }
+                    conclude(draft, &applied, pace);
+                },
+            )
+            .await;
+
+        self.release(&tasks, &outcome, |agenda| {
+            verdicts.into_iter().for_each(|(id, is_slow)| agenda.slot_mut(id).is_slow = is_slow);
+        });
+        outcome.map(drop)
+    }
+
+    /// Puts on the agenda whatever the last writer may not have got round to.
+    pub(super) async fn recover(self: Arc<Self>) -> Result<()> {
+        let after = self.until(|| self.agenda.lock().recovering_after).await?;
+        let (clickhouse, workspace) = (self.clickhouse(), self.workspace());
+        self.flushed_to_head().await?;
+        let (updated, active, moved) = tokio::try_join!(
+            clickhouse.contacts_written_after(&workspace, after),
+            clickhouse.contacts_with_events_after(self.id, after),
+            clickhouse.contacts_moved_after(self.id, after),
+        )?;
+        let by_cause: Vec<(Cause, ContactSet)> =
+            [(Cause::Write, updated | active), (Cause::Dependency, moved)]
+                .into_iter()
+                .filter(|(_, contacts)| !contacts.is_empty())
+                .collect();
+        {
+            let index = self.index.read();
+            let mut agenda = self.agenda.lock();
+            for entry in
+                index.entries().filter(|entry| needs_evaluator(entry) && !by_cause.is_empty())
+            {
+                agenda.add(
+                    entry,
+                    Work { by_cause: by_cause.clone(), age: Age::of_revision(after + 1) },
+                );
+            }
+            agenda.recovering_after = None;
+        }
+        self.notify();
+        Ok(())
+    }
+}
+
+/// Takes on every segment that has work for this lane, and every segment that depends on one of
+/// those. Answering them together keeps a contact from passing through a state that never was.
+fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Vec<Task> {
+    let (mut claimed, mut unsettled) = (HashSet::default(), HashSet::default());
+    let mut tasks = Vec::new();
+    for entry in index.in_dependency_order().filter(|entry| entry.is_following()) {
+        let slot = agenda.slot_mut(entry.id());
+        let follows_claimed = entry.dependencies().any(|named| claimed.contains(&named));
+        if slot.is_busy() || entry.dependencies().any(|named| unsettled.contains(&named)) {
+            unsettled.insert(entry.id());
+        } else if !slot.waiting.is_empty() || follows_claimed {
+            let is_heavy = slot.is_slow || slot.waiting.size() > QUICK_CONTACTS;
+            if if is_heavy { pace == Pace::Slow } else { pace == Pace::Quick || follows_claimed } {
+                let work = std::mem::take(&mut slot.waiting);
+                slot.taken = Some(work.clone());
+                claimed.insert(entry.id());
+                tasks.push(Task::new(entry, None, work));
+            } else {
+                unsettled.insert(entry.id());
+            }
+        }
+    }
+    tasks
+}
+
+fn conclude(draft: &mut Draft<'_>, applied: &Applied<'_>, pace: Pace) {
+    let Applied { task, entry, matched, .. } = applied;
+    match matched {
+        Ok(_) => {
+            let mut causes = task.work.by_cause.clone();
+            causes.push((Cause::Dependency, draft.moved_in_dependencies(entry)));
+            draft.attribute(task.id, None, causes);
+        }
+        Err(error) if pace == Pace::Slow => start_over(draft, entry, error.to_string()),
+        Err(_) => {}
+    }
+}
+
+/// The segment can no longer vouch for its members, so it says so and leaves it to a rebuild.
+fn start_over(draft: &mut Draft<'_>, entry: &Entry, error: String) {
+    let mut segment = Segment::clone(&entry.segment);
+    segment.build.invalidate();
+    segment.build.last_error = Some(error);
+    draft.queue_run(&mut segment, Trigger::Recovery);
+    draft.save(segment);
+}

@@ -1,0 +1,211 @@
+//! Tier 3: evaluating segments for everyone, and committing only the difference.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+
+use super::agenda::{Age, Agenda, Meter};
+use super::job::{Applied, Task};
+use super::pass::Options;
+use crate::engine::index::{Entry, Index};
+use crate::engine::writer::Draft;
+use crate::engine::{Error, Result, Tenant};
+use crate::model::{
+    Build, Cause, ContactSet, Freshness, Run, RunCounts, RunId, RunState, Segment, SegmentId, Time,
+    Trigger,
+};
+
+/// Segments that share their scans and their commit.
+const BATCH_SEGMENTS: usize = 200;
+/// Each retry waits five times as long as the one before.
+const FIRST_BACKOFF: Duration = Duration::from_secs(2);
+
+impl Tenant {
+    pub(super) async fn next_rebuild(self: Arc<Self>) -> Result<()> {
+        self.until_or_at(|| {
+            let index = self.index.read();
+            let batch = ready(&index, &self.agenda.lock(), self.now())?;
+            self.backlog.lock().has_room_for_rebuilds().then_some(batch).ok_or(None)
+        })
+        .await?;
+        let _slot = self.services.rebuild_slots.acquire().await.map_err(|_| Error::Closed)?;
+
+        let meter = Arc::new(Meter { started_at: self.now(), ..Meter::default() });
+        let batch = {
+            let index = self.index.read();
+            let mut agenda = self.agenda.lock();
+            let Ok(batch) = ready(&index, &agenda, self.now()) else { return Ok(()) };
+            batch.iter().for_each(|(id, _)| agenda.slot_mut(*id).rebuild = Some(meter.clone()));
+            batch
+        };
+        // No new increment starts on a claimed segment, but one may be under way.
+        let tasks =
+            self.until(|| take_on(&self.index.read(), &mut self.agenda.lock(), &batch)).await?;
+
+        let options = Options { meter: Some(&meter), ..Options::default() };
+        let mut tally = Vec::new();
+        let outcome = self
+            .run_job(&tasks, options, cause, |draft, applied| {
+                tally.extend(self.conclude_run(draft, &applied, meter.started_at))
+            })
+            .await;
+        for (result, drift) in tally.into_iter().filter(|_| outcome.is_ok()) {
+            self.services.metrics.count_run(&self.name, result);
+            self.services.metrics.count_drift(&self.name, drift);
+        }
+        self.release(&tasks, &outcome, |agenda| {
+            batch.iter().for_each(|(id, _)| agenda.slot_mut(*id).rebuild = None)
+        });
+        outcome.map(drop)
+    }
+
+    /// Records the attempt in the run and in the segment. Returns its outcome and drift, to count.
+    fn conclude_run(
+        &self,
+        draft: &mut Draft<'_>,
+        applied: &Applied<'_>,
+        started_at: Time,
+    ) -> Option<(&'static str, u64)> {
+        let (entry, now) = (applied.entry, draft.time());
+        let mut run = Run { started_at: Some(started_at), ..entry.run.clone()? };
+        let mut segment = Segment::clone(&entry.segment);
+        let build = &mut segment.build;
+        match &applied.matched {
+            Ok(matched) => {
+                let (added, removed) = draft.moves(entry.id());
+                let drift = if run.trigger == Trigger::Audit {
+                    (&added | &removed) - self.expected_moves(draft, applied)
+                } else {
+                    ContactSet::new()
+                };
+                run.counts = RunCounts {
+                    matched: *matched,
+                    added: added.len(),
+                    removed: removed.len(),
+                    drift: drift.len(),
+                };
+                run = Run { error: None, ..run.finish(RunState::Succeeded, now) };
+                draft.attribute(entry.id(), Some(run.id), applied.task.work.by_cause.clone());
+                // A paused workspace's live segment falls behind again with the next write.
+                let is_paused =
+                    draft.index.workspace.settings.paused && entry.definition().is_live();
+                build.freshness = if is_paused { Freshness::Stale } else { Freshness::Current };
+                (build.built_at, build.failures, build.last_error) = (Some(now), 0, None);
+            }
+            Err(error) => {
+                tracing::warn!(workspace = self.name, segment = %entry.id(), %error, "a rebuild failed");
+                (run.failures, run.error) = (run.failures + 1, Some(error.to_string()));
+                (build.failures, build.last_error) = (build.failures + 1, run.error.clone());
+                if build.has_failed() {
+                    build.invalidate();
+                    run = run.finish(RunState::Failed, now);
+                } else {
+                    run.retry_at = Some(
+                        now + FIRST_BACKOFF
+                            * 5_u32.pow(build.failures.min(Build::MAX_FAILURES) - 1),
+                    );
+                }
+            }
+        }
+        let counted =
+            (if applied.matched.is_ok() { "succeeded" } else { "failed" }, run.counts.drift);
+        draft.save(segment);
+        draft.commit.runs.push(run);
+        Some(counted)
+    }
+
+    /// The contacts that the segment was going to get to anyway, whose moves are no drift.
+    fn expected_moves(&self, draft: &Draft<'_>, applied: &Applied<'_>) -> ContactSet {
+        let waiting = self.agenda.lock().slot_mut(applied.task.id).waiting.contacts();
+        let due = self.timetable.lock().due_by(draft.time(), draft.index.contacts.living());
+        applied.task.work.contacts()
+            | waiting
+            | due
+            | applied.written
+            | draft.moved_in_dependencies(applied.entry)
+    }
+}
+
+fn cause(entry: &Entry) -> Cause {
+    match entry.run.as_ref().map(|run| run.trigger) {
+        Some(Trigger::Creation | Trigger::Edit | Trigger::Settings) => Cause::Edit,
+        _ => Cause::Rebuild,
+    }
+}
+
+/// Whether a pause keeps the run from starting.
+pub fn is_paused(index: &Index, run: &Run) -> bool {
+    index.workspace.settings.paused && run.trigger != Trigger::Request
+}
+
+/// The next batch of runs, in dependency order, or else when a retry falls due.
+fn ready(
+    index: &Index,
+    agenda: &Agenda,
+    now: Time,
+) -> Result<Vec<(SegmentId, RunId)>, Option<Time>> {
+    if index.entries().all(|entry| entry.run.is_none()) {
+        return Err(None);
+    }
+    let mut batch = Vec::new();
+    let mut next_retry = None;
+    // How far behind each segment is. One that is not built is not empty: it is further behind than any.
+    let mut behind: HashMap<SegmentId, Age> = HashMap::default();
+    for entry in index.in_dependency_order() {
+        let inputs = entry
+            .dependencies()
+            .filter_map(|named| behind.get(&named).copied())
+            .fold(Age::NONE, Age::min);
+        let is_claimed = agenda.slot(entry.id()).is_some_and(|slot| slot.rebuild.is_some());
+        let run = entry.run.as_ref().filter(|run| {
+            !is_claimed && !is_paused(index, run) && inputs.revision > run.queued_revision
+        });
+        match run {
+            Some(Run { retry_at: Some(time), .. }) if *time > now => {
+                next_retry = next_retry.into_iter().chain([*time]).min()
+            }
+            // A retry goes alone, so that it cannot fail or delay others again.
+            Some(run) if run.failures > 0 && batch.is_empty() => {
+                return Ok(vec![(entry.id(), run.id)]);
+            }
+            Some(run) if run.failures == 0 && batch.len() < BATCH_SEGMENTS => {
+                batch.push((entry.id(), run.id));
+                continue;
+            }
+            _ => {}
+        }
+        let own = if entry.is_pending() || is_claimed {
+            Age::of_revision(0)
+        } else {
+            agenda.age_of(entry)
+        };
+        behind.insert(entry.id(), if entry.is_following() { own.min(inputs) } else { own });
+    }
+    if batch.is_empty() { Err(next_retry) } else { Ok(batch) }
+}
+
+/// Takes over the segments' work, once no increment is busy with any of them.
+fn take_on(index: &Index, agenda: &mut Agenda, batch: &[(SegmentId, RunId)]) -> Option<Vec<Task>> {
+    if batch.iter().any(|(id, _)| agenda.slot_mut(*id).taken.is_some()) {
+        return None;
+    }
+    let (mut tasks, mut gone) = (Vec::new(), HashSet::default());
+    for &(id, run) in batch {
+        // A segment whose run has been replaced is not built by this batch, so nor are its dependents.
+        let is_sound = |entry: &&Entry| {
+            entry.run.as_ref().is_some_and(|open| open.id == run)
+                && !entry.dependencies().any(|named| gone.contains(&named))
+        };
+        match index.entry(id).filter(is_sound) {
+            Some(entry) => {
+                let slot = agenda.slot_mut(id);
+                let work = std::mem::take(&mut slot.waiting);
+                slot.taken = Some(work.clone());
+                tasks.push(Task::new(entry, Some(run), work));
+            }
+            None => drop(gone.insert(id)),
+        }
+    }
+    Some(tasks)
+}

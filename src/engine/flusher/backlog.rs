@@ -1,0 +1,215 @@
+//! The commits that ClickHouse does not have yet.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use tokio::time::Instant;
+
+use crate::engine::Error;
+use crate::model::{Cause, Commit, Ordinal, Revision, SegmentId, Time, Workspace};
+use crate::store::clickhouse::Lane;
+use crate::store::mongo::FlushMarks;
+
+/// Roughly what a contact or event takes in memory beyond its data.
+const RECORD_OVERHEAD: usize = 200;
+/// Roughly what a member's two rows take in an insert.
+const MEMBER_BYTES: usize = 250;
+
+/// Writes wait while either lane holds more than this of theirs.
+const CONTACTS_LIMIT: usize = 128 << 20;
+const MEMBERSHIPS_LIMIT: usize = 4_000_000 * MEMBER_BYTES;
+/// A lane with this much does not wait for more, and takes no more than this at once.
+const BATCH_BYTES: usize = 32 << 20;
+
+pub struct Backlog {
+    contacts: Queue,
+    memberships: Queue,
+    head: Revision,
+    /// The marks in MongoDB, up to which the log has been trimmed.
+    pub trimmed: FlushMarks,
+    /// The workspace as ClickHouse's columns and views have it.
+    pub synced: Arc<Workspace>,
+    /// The newest record of each unflushed contact.
+    records: HashMap<Ordinal, (Revision, Bytes)>,
+    /// Evaluations that want ClickHouse's contacts kept at a revision, and until when at most.
+    pub holds: Vec<(Revision, Instant)>,
+    rows_since_checkpoint: HashMap<SegmentId, u64>,
+}
+
+#[derive(Default)]
+pub struct Queue {
+    items: VecDeque<Item>,
+    bytes: usize,
+    /// The share of `bytes` that writes caused. Rebuilds must not push back on writes.
+    write_bytes: usize,
+    /// The newest revision that anyone is waiting for.
+    pub wanted: Revision,
+    /// ClickHouse has nothing newer than this.
+    pub started: Revision,
+    pub failure: Option<Error>,
+}
+
+struct Item {
+    commit: Arc<Commit>,
+    bytes: usize,
+    write_bytes: usize,
+}
+
+impl Backlog {
+    pub fn new(marks: FlushMarks, synced: Arc<Workspace>) -> Self {
+        Self {
+            contacts: Queue::default(),
+            memberships: Queue::default(),
+            head: marks.both(),
+            trimmed: marks,
+            synced,
+            records: HashMap::default(),
+            holds: Vec::new(),
+            rows_since_checkpoint: HashMap::default(),
+        }
+    }
+
+    pub fn lane(&mut self, lane: Lane) -> &mut Queue {
+        match lane {
+            Lane::Contacts => &mut self.contacts,
+            Lane::Memberships => &mut self.memberships,
+        }
+    }
+
+    /// Splits the commit between the lanes.
+    pub fn push(&mut self, commit: Commit) {
+        let Commit { revision, time, workspace, contacts, deleted_contacts, events, .. } = commit;
+        let Commit { segments, deleted_segments, changes, .. } = commit;
+        self.head = revision;
+
+        let part = Commit {
+            revision,
+            time,
+            workspace,
+            contacts,
+            deleted_contacts,
+            events,
+            ..Commit::default()
+        };
+        if !part.is_empty() && revision > self.trimmed.contacts {
+            self.records.extend(
+                part.contacts.iter().map(|row| (row.ordinal, (revision, row.record.clone()))),
+            );
+            let sizes = part
+                .contacts
+                .iter()
+                .map(|row| row.record.len())
+                .chain(part.events.iter().map(|event| event.size()));
+            let bytes = sizes.map(|size| size + RECORD_OVERHEAD).sum::<usize>()
+                + part.deleted_contacts.len() * RECORD_OVERHEAD;
+            self.contacts.push(part, bytes, bytes);
+        }
+
+        let part =
+            Commit { revision, time, segments, deleted_segments, changes, ..Commit::default() };
+        if !part.is_empty() && revision > self.trimmed.memberships {
+            let (mut bytes, mut write_bytes) = (0, 0);
+            for change in &part.changes {
+                self.count_since_checkpoint(change.segment, change.touched.len());
+                let size = change.touched.len() as usize * MEMBER_BYTES;
+                bytes += size;
+                write_bytes += if change.cause == Cause::Write { size } else { 0 };
+            }
+            self.memberships.push(part, bytes, write_bytes);
+        }
+    }
+
+    /// Drops the commits up to `revision`, which ClickHouse now has.
+    pub fn pop_through(&mut self, lane: Lane, revision: Revision) {
+        while let Some(item) =
+            self.lane(lane).items.pop_front_if(|item| item.commit.revision <= revision)
+        {
+            let queue = self.lane(lane);
+            queue.bytes -= item.bytes;
+            queue.write_bytes -= item.write_bytes;
+            for row in &item.commit.contacts {
+                if self.records.get(&row.ordinal).is_some_and(|(newest, _)| *newest <= revision) {
+                    self.records.remove(&row.ordinal);
+                }
+            }
+        }
+    }
+
+    /// ClickHouse has all of the lane up to this revision.
+    pub fn flushed(&mut self, lane: Lane) -> Revision {
+        let head = self.head;
+        self.lane(lane).oldest().map_or(head, |(revision, _)| revision - 1)
+    }
+
+    pub fn marks(&mut self) -> FlushMarks {
+        FlushMarks {
+            contacts: self.flushed(Lane::Contacts),
+            memberships: self.flushed(Lane::Memberships),
+        }
+    }
+
+    pub fn record(&self, contact: Ordinal) -> Option<Bytes> {
+        self.records.get(&contact).map(|(_, record)| record.clone())
+    }
+
+    pub fn has_room_for_writes(&self) -> bool {
+        self.contacts.write_bytes < CONTACTS_LIMIT
+            && self.memberships.write_bytes < MEMBERSHIPS_LIMIT
+    }
+
+    /// Rebuilds are held back well before writes are.
+    pub fn has_room_for_rebuilds(&self) -> bool {
+        self.memberships.bytes < MEMBERSHIPS_LIMIT / 2
+    }
+
+    pub fn count_since_checkpoint(&mut self, segment: SegmentId, rows: u64) {
+        *self.rows_since_checkpoint.entry(segment).or_default() += rows;
+    }
+
+    /// Starts the count again for the segments that `is_due` picks, and returns them.
+    pub fn take_checkpoints_due(
+        &mut self,
+        is_due: impl Fn(SegmentId, u64) -> bool,
+    ) -> Vec<SegmentId> {
+        self.rows_since_checkpoint
+            .extract_if(|segment, rows| is_due(*segment, *rows))
+            .map(|(segment, _)| segment)
+            .collect()
+    }
+}
+
+impl Queue {
+    fn push(&mut self, commit: Commit, bytes: usize, write_bytes: usize) {
+        self.items.push_back(Item { commit: Arc::new(commit), bytes, write_bytes });
+        self.bytes += bytes;
+        self.write_bytes += write_bytes;
+    }
+
+    /// The revision and time of the first commit that is waiting.
+    pub fn oldest(&self) -> Option<(Revision, Time)> {
+        self.items.front().map(|item| (item.commit.revision, item.commit.time))
+    }
+
+    /// Whether there is no point in waiting for a fuller batch.
+    pub fn is_urgent(&self) -> bool {
+        self.bytes >= BATCH_BYTES
+            || self.oldest().is_some_and(|(revision, _)| revision <= self.wanted)
+    }
+
+    /// The next batch, which holds nothing newer than `limit`.
+    pub fn start_batch(&mut self, limit: Revision) -> Vec<Arc<Commit>> {
+        let mut bytes = 0;
+        let fits = |item: &&Item| {
+            let has_room = bytes < BATCH_BYTES;
+            bytes += item.bytes;
+            has_room && item.commit.revision <= limit
+        };
+        let batch: Vec<_> =
+            self.items.iter().take_while(fits).map(|item| item.commit.clone()).collect();
+        self.started =
+            batch.last().map_or(self.started, |commit| commit.revision.max(self.started));
+        batch
+    }
+}

@@ -1,0 +1,199 @@
+//! Copies commits to ClickHouse, then trims them from the log.
+//!
+//! Rows are versioned by revision, so a batch that is sent twice, or by a writer that has since
+//! been replaced, changes nothing.
+
+mod backlog;
+mod memberships;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout, timeout_at};
+
+pub use self::backlog::Backlog;
+use super::{Error, Result, Tenant};
+use crate::model::{Commit, Revision, SegmentId, Time};
+use crate::store::clickhouse::Lane;
+
+/// How long commits gather when nobody is waiting for them. ClickHouse prefers few, large inserts.
+const LINGER: Duration = Duration::from_secs(1);
+/// The longest that an evaluation can keep the flusher waiting.
+const HOLD_LIMIT: Duration = Duration::from_secs(1);
+const WRITE_PATIENCE: Duration = Duration::from_secs(20);
+const TRIM_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Keeps ClickHouse's contacts and events from moving past a revision, for a short while. That
+/// is the only way to have several queries read the same state.
+pub struct Hold<'a> {
+    tenant: &'a Tenant,
+    terms: (Revision, Instant),
+}
+
+impl<'a> Hold<'a> {
+    /// The caller holds the index, which is at `revision`.
+    pub fn new(tenant: &'a Tenant, revision: Revision) -> Self {
+        let terms = (revision, Instant::now() + HOLD_LIMIT);
+        tenant.backlog.lock().holds.push(terms);
+        Self { tenant, terms }
+    }
+}
+
+impl Drop for Hold<'_> {
+    fn drop(&mut self) {
+        let mut backlog = self.tenant.backlog.lock();
+        if let Some(at) = backlog.holds.iter().position(|terms| *terms == self.terms) {
+            backlog.holds.swap_remove(at);
+        }
+        if backlog.lane(Lane::Contacts).is_urgent() {
+            self.tenant.notify();
+        }
+    }
+}
+
+impl Tenant {
+    /// Returns once ClickHouse has the lane up to `revision`, or as soon as flushing fails.
+    pub(super) async fn flushed(&self, lane: Lane, revision: Revision) -> Result<()> {
+        {
+            let mut backlog = self.backlog.lock();
+            if backlog.flushed(lane) >= revision {
+                return Ok(());
+            }
+            let queue = backlog.lane(lane);
+            queue.wanted = queue.wanted.max(revision);
+        }
+        self.notify();
+        self.until(|| {
+            let mut backlog = self.backlog.lock();
+            if backlog.flushed(lane) >= revision {
+                Some(Ok(()))
+            } else {
+                backlog.lane(lane).failure.clone().map(Err)
+            }
+        })
+        .await?
+    }
+
+    /// Returns the current revision, once ClickHouse has all of it.
+    pub(super) async fn flushed_to_head(&self) -> Result<Revision> {
+        let head = self.revision();
+        tokio::try_join!(
+            self.flushed(Lane::Contacts, head),
+            self.flushed(Lane::Memberships, head)
+        )?;
+        Ok(head)
+    }
+
+    pub(super) async fn room_for_writes(&self) -> Result<()> {
+        let room = self.until(|| self.backlog.lock().has_room_for_writes().then_some(()));
+        timeout(WRITE_PATIENCE, room).await.map_err(|_| Error::Backlogged)?
+    }
+
+    pub(super) async fn flush_next(self: Arc<Self>, lane: Lane) -> Result<()> {
+        self.until(|| self.backlog.lock().lane(lane).oldest()).await?;
+        let _ = timeout(
+            LINGER,
+            self.until(|| self.backlog.lock().lane(lane).is_urgent().then_some(())),
+        )
+        .await;
+        let batch = self.start_batch(lane).await?;
+        let commits: Vec<&Commit> = batch.iter().map(Arc::as_ref).collect();
+        let outcome = match lane {
+            Lane::Contacts => self.flush_contacts(&commits).await,
+            Lane::Memberships => self.flush_memberships(&commits).await,
+        };
+        {
+            let mut backlog = self.backlog.lock();
+            backlog.lane(lane).failure = outcome.clone().err();
+            if let (Ok(()), Some(last)) = (&outcome, commits.last()) {
+                backlog.pop_through(lane, last.revision);
+            }
+        }
+        self.notify();
+        outcome
+    }
+
+    async fn start_batch(&self, lane: Lane) -> Result<Vec<Arc<Commit>>> {
+        let try_start = || {
+            let mut backlog = self.backlog.lock();
+            let binding = backlog
+                .holds
+                .iter()
+                .filter(|(_, until)| lane == Lane::Contacts && *until > Instant::now());
+            let limit = binding.map(|(revision, _)| *revision).min().unwrap_or(Revision::MAX);
+            Some(backlog.lane(lane).start_batch(limit)).filter(|batch| !batch.is_empty())
+        };
+        loop {
+            // A hold that runs out sends no signal.
+            if let Ok(batch) =
+                timeout_at(Instant::now() + HOLD_LIMIT / 10, self.until(try_start)).await
+            {
+                return batch;
+            }
+        }
+    }
+
+    async fn flush_contacts(&self, commits: &[&Commit]) -> Result<()> {
+        let clickhouse = self.clickhouse();
+        // The newest fields, which cover those of every commit here.
+        let (workspace, revision, columns_synced) = {
+            let index = self.index.read();
+            (index.workspace.clone(), index.revision, self.backlog.lock().synced.clone())
+        };
+        if !Arc::ptr_eq(&workspace, &columns_synced) {
+            if workspace.fields != columns_synced.fields {
+                clickhouse.sync_contacts_table(&workspace).await?;
+            }
+            clickhouse.insert_workspace(&workspace, revision).await?;
+            self.backlog.lock().synced = workspace.clone();
+        }
+        clickhouse.insert_contacts(&workspace, commits).await?;
+        Ok(clickhouse.insert_events(self.id, commits).await?)
+    }
+
+    pub(super) async fn trim_next(self: Arc<Self>) -> Result<()> {
+        self.until(|| {
+            let mut backlog = self.backlog.lock();
+            (backlog.marks() != backlog.trimmed).then_some(())
+        })
+        .await?;
+        tokio::time::sleep(TRIM_INTERVAL).await;
+        self.trim().await
+    }
+
+    pub(super) async fn trim(&self) -> Result<()> {
+        let (marks, progress, checkpoints) = {
+            let index = self.index.read();
+            let mut backlog = self.backlog.lock();
+            let progress = [Lane::Contacts, Lane::Memberships].map(|lane| {
+                let until =
+                    backlog.lane(lane).oldest().map_or(Time(index.time.0 + 1), |(_, time)| time);
+                (lane, backlog.flushed(lane), until)
+            });
+            // In proportion to its size, so that checkpoints cost a fixed share of flushing.
+            let size = |segment| index.entry(segment).map_or(0, |entry| entry.size);
+            let least = self.services.config.checkpoint_rows;
+            let checkpoints =
+                backlog.take_checkpoints_due(|segment, rows| rows >= least.max(size(segment) / 8));
+            (backlog.marks(), progress, checkpoints)
+        };
+        self.mongo().trim(self.id, marks).await?;
+        self.clickhouse().insert_flush_marks(self.id, progress).await?;
+        self.backlog.lock().trimmed = marks;
+        self.checkpoint(&checkpoints).await
+    }
+
+    /// Saves the bitmaps of `segments` as they are now.
+    pub(super) async fn checkpoint(&self, segments: &[SegmentId]) -> Result<()> {
+        for &id in segments {
+            let pinned = {
+                let index = self.index.read();
+                index.entry(id).map(|entry| (index.revision, entry.membership.clone()))
+            };
+            if let Some((revision, membership)) = pinned {
+                self.clickhouse().insert_checkpoint((self.id, id), revision, &membership).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! Named consumers and sync jobs: how far each has come.
+
+use super::{Error, Result, Tenant};
+use crate::model::{
+    Consumer, Invalid, Revision, SegmentId, SyncReport, WatchPosition, limits, text,
+};
+
+const ERROR_CHARS: usize = 1_000;
+
+pub struct ConsumerStatus {
+    pub consumer: Consumer,
+    /// The revisions that it has not wholly acknowledged.
+    pub lag: u64,
+}
+
+impl Tenant {
+    pub(super) async fn consumer(&self, name: &str) -> Result<Option<Consumer>> {
+        text::check_name("consumer", name, limits::NAME_CHARS)?;
+        Ok(self.mongo().consumer(self.id, name).await?)
+    }
+
+    /// Remembers that the consumer has dealt with everything up to `position`. A late or repeated
+    /// acknowledgement never moves it back.
+    pub async fn acknowledge(&self, name: &str, position: WatchPosition) -> Result<()> {
+        self.reach(position.reached()).await?;
+        if self.consumer(name).await?.is_none() {
+            let count = self.mongo().count_consumers(self.id).await? as usize;
+            Invalid::check_limit(
+                "workspace",
+                count + 1,
+                limits::CONSUMERS,
+                "consumers with this one",
+            )?;
+        }
+        let consumer = Consumer { name: name.to_owned(), position, acknowledged_at: self.now() };
+        Ok(self.mongo().save_consumer(self.id, &consumer).await?)
+    }
+
+    pub async fn consumers(&self) -> Result<Vec<ConsumerStatus>> {
+        let consumers = self.mongo().consumers(self.id).await?;
+        let head = self.revision();
+        let status = |consumer: Consumer| {
+            let in_snapshot = matches!(consumer.position, WatchPosition::Snapshot { .. });
+            ConsumerStatus {
+                lag: head.saturating_sub(consumer.position.needs_after()) + u64::from(in_snapshot),
+                consumer,
+            }
+        };
+        Ok(consumers.into_iter().map(status).collect())
+    }
+
+    pub async fn delete_consumer(&self, name: &str) -> Result<()> {
+        let existed = self.mongo().delete_consumer(self.id, name).await?;
+        if existed { Ok(()) } else { Err(Error::not_found("consumer", name)) }
+    }
+
+    pub async fn report_sync(&self, mut report: SyncReport) -> Result<()> {
+        let segment = self.index.read().require_id(report.segment)?.segment.clone();
+        if !segment.definition.destinations.contains(&report.destination) {
+            return Err(Error::not_found("destination of this segment named", &report.destination));
+        }
+        self.reach(report.synced_revision).await?;
+        let largest = i64::MAX.cast_unsigned();
+        (report.uploaded, report.skipped) =
+            (report.uploaded.min(largest), report.skipped.min(largest));
+        report.error = report.error.map(|error| error.chars().take(ERROR_CHARS).collect());
+        Ok(self.mongo().save_sync_report(self.id, &report).await?)
+    }
+
+    /// For each of the segment's destinations, its last report and how many revisions that is behind.
+    pub async fn sync_reports(
+        &self,
+        id: SegmentId,
+    ) -> Result<Vec<(String, Option<(SyncReport, Revision)>)>> {
+        let destinations = self.index.read().require_id(id)?.definition().destinations.clone();
+        let reports = if destinations.is_empty() {
+            Vec::new()
+        } else {
+            self.mongo().sync_reports(self.id, id).await?
+        };
+        let head = self.revision();
+        let status = |destination: String| {
+            let report = reports.iter().find(|report| report.destination == destination);
+            (
+                destination,
+                report.map(|report| (report.clone(), head.saturating_sub(report.synced_revision))),
+            )
+        };
+        Ok(destinations.into_iter().map(status).collect())
+    }
+}

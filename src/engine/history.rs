@@ -1,0 +1,217 @@
+//! The past: deltas, sizes, and who was a member when.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::{Error, Pinned, Result, Tenant};
+use crate::model::{
+    Change, Delta, Invalid, LogPosition, Readiness, Revision, SegmentId, Time, text,
+};
+use crate::store::clickhouse::{HistoryFilter, Lane};
+
+const MOST_POINTS: usize = 10_000;
+
+/// One contact's membership over a span of time.
+pub struct PastMembership {
+    pub revision: Revision,
+    pub at_start: bool,
+    pub at_any_time: bool,
+    pub throughout: bool,
+}
+
+/// The size at the end of each step.
+pub type SizeHistory = Vec<(Time, u64)>;
+
+impl Tenant {
+    /// Finds a segment whose deltas after `revision` are wanted, even if it has been deleted since.
+    pub(super) async fn segment_since(
+        &self,
+        segment: &str,
+        revision: Revision,
+    ) -> Result<SegmentId> {
+        let living = self
+            .index
+            .read()
+            .require(segment)
+            .and_then(|entry| entry.require_deltas().map(|entry| entry.id()));
+        match living {
+            Err(missing @ Error::NotFound { .. }) => {
+                let deleted =
+                    self.mongo().segment_deleted_after(self.id, segment, revision).await?;
+                deleted.map(|segment| segment.id).ok_or(missing)
+            }
+            found => found,
+        }
+    }
+
+    /// Up to `limit` deltas, oldest first, with whether more may follow and the revision read.
+    pub async fn history(
+        &self,
+        segment: Option<&str>,
+        contact_id: Option<&str>,
+        (from, before): (Option<Time>, Option<Time>),
+        after: Option<LogPosition>,
+        limit: usize,
+    ) -> Result<(Vec<Delta>, bool, Revision)> {
+        let segments = match segment {
+            Some(segment) => Some(BTreeSet::from([self.segment_since(segment, 0).await?])),
+            None => None,
+        };
+        let filter = HistoryFilter {
+            segments,
+            contact_id: contact_id.map(|id| text::nfc(id).into_owned()),
+            from,
+            before,
+        };
+        let after = after.unwrap_or(LogPosition::after(self.workspace().history_start.revision));
+        let head = self.revision();
+        let (deltas, more) = self.stored_deltas(&filter, after, head, limit).await?;
+        Ok((deltas, more, head))
+    }
+
+    pub(super) async fn stored_deltas(
+        &self,
+        filter: &HistoryFilter,
+        after: LogPosition,
+        through: Revision,
+        limit: usize,
+    ) -> Result<(Vec<Delta>, bool)> {
+        self.flushed(Lane::Memberships, through).await?;
+        let page = self.clickhouse().deltas(self.id, filter, (after, through), limit).await?;
+        // Checked afterwards, in case retention came by during the read.
+        self.check_history_covers(after.complete)?;
+        Ok(page)
+    }
+
+    /// Fails unless every delta after `revision` is still kept.
+    pub(super) fn check_history_covers(&self, revision: Revision) -> Result<()> {
+        if revision < self.workspace().history_start.revision {
+            Err(Error::HistoryGone)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The members at a past revision: the present ones, with the deltas since then undone. So it
+    /// is right even for those who entered before the oldest delta that is kept.
+    pub(super) async fn members_at_revision(
+        &self,
+        id: SegmentId,
+        revision: Revision,
+    ) -> Result<Pinned> {
+        let (head, mut members) = {
+            let index = self.index.read();
+            (
+                index.revision,
+                index.entry(id).map(|entry| entry.membership.members()).unwrap_or_default(),
+            )
+        };
+        if revision < head {
+            self.flushed(Lane::Memberships, head).await?;
+            let (entered, left) =
+                self.clickhouse().first_moves((self.id, id), revision, head).await?;
+            members = (members - entered) | left;
+        }
+        self.check_history_covers(revision)?;
+        Ok(Pinned { revision, readiness: Readiness::Ready, members })
+    }
+
+    /// The members at a past time.
+    pub async fn members_at(&self, id: SegmentId, time: Time) -> Result<Pinned> {
+        let revision = self.revision_at(id, time).await?;
+        self.members_at_revision(id, revision).await
+    }
+
+    /// A revision at which every segment was as it was at `time`.
+    async fn revision_at(&self, id: SegmentId, time: Time) -> Result<Revision> {
+        let (head, start) = {
+            let index = self.index.read();
+            index.require_id(id)?.require_stored()?.require_readable()?;
+            (index.revision, index.workspace.history_start)
+        };
+        if time > self.now() {
+            return Err(Invalid::new("time", "is in the future").into());
+        }
+        if start.revision > 0 && time < start.time {
+            return Err(Error::HistoryGone);
+        }
+        self.flushed(Lane::Memberships, head).await?;
+        let last_change = self.clickhouse().last_change_until(self.id, time, head).await?;
+        Ok(last_change.map_or(0, |change| change.revision).max(start.revision))
+    }
+
+    /// Whether the contact was a member from `from` through `to`. It goes by the id, so a contact
+    /// that has been deleted since can be asked about too.
+    pub async fn past_membership(
+        &self,
+        id: SegmentId,
+        contact_id: &str,
+        from: Time,
+        to: Time,
+    ) -> Result<PastMembership> {
+        if to < from {
+            return Err(Invalid::new("end_time", "is before the start").into());
+        }
+        let start = self.revision_at(id, from).await?;
+        let (revision, is_member_now) = {
+            let index = self.index.read();
+            let standing = index
+                .contact(contact_id)
+                .zip(index.entry(id))
+                .map(|(contact, entry)| entry.membership.standing(contact));
+            (index.revision, standing.is_some_and(|standing| standing.source().is_some()))
+        };
+        let contact_id = Some(text::nfc(contact_id).into_owned());
+        let filter =
+            HistoryFilter { segments: Some([id].into()), contact_id, ..HistoryFilter::default() };
+        // Enters and leaves alternate, so the first delta since the start tells all.
+        let next =
+            self.stored_deltas(&filter, LogPosition::after(start), revision, 1).await?.0.pop();
+        let at_start = next.as_ref().map_or(is_member_now, |delta| delta.change == Change::Leave);
+        let changed = next.is_some_and(|delta| delta.time <= to);
+        Ok(PastMembership {
+            revision,
+            at_start,
+            at_any_time: at_start || changed,
+            throughout: at_start && !changed,
+        })
+    }
+
+    /// Sizes are kept by the minute, so `from` is rounded down to one and `step` up.
+    pub async fn size_history(
+        &self,
+        id: SegmentId,
+        from: Option<Time>,
+        step: Option<Duration>,
+    ) -> Result<(SizeHistory, Revision)> {
+        const MINUTE: i64 = 60_000;
+        const DEFAULT_POINTS: u32 = 60;
+        let (head, created_at) = {
+            let index = self.index.read();
+            (
+                index.revision,
+                index.require_id(id)?.require_stored()?.require_readable()?.segment.created_at,
+            )
+        };
+        let now = self.now();
+        let from = from.unwrap_or(created_at).clamp(created_at.min(now), now);
+        let from = Time(from.0 - from.0.rem_euclid(MINUTE));
+        let step = step.unwrap_or(now.since(from) / (DEFAULT_POINTS - 1));
+        let step =
+            step.as_millis().div_ceil(MINUTE as u128).clamp(1, i32::MAX as u128) as i64 * MINUTE;
+        let steps = now.since(from).as_millis() / step as u128 + 1;
+        Invalid::check_limit("size history", steps as usize, MOST_POINTS, "points")?;
+
+        self.flushed(Lane::Memberships, head).await?;
+        let mut changes =
+            self.clickhouse().sizes((self.id, id), from, step).await?.into_iter().peekable();
+        let mut size = 0;
+        let points = (0..steps as i64).map(|number| {
+            while let Some((_, changed_to)) = changes.next_if(|(step, _)| *step <= number) {
+                size = changed_to;
+            }
+            (now.min(Time(from.0 + (number + 1) * step)), size)
+        });
+        Ok((points.collect(), head))
+    }
+}

@@ -1,0 +1,96 @@
+//! Contact ids to ordinals and back, in about twenty bytes more than the ids themselves.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+use crate::model::{ContactSet, Ordinal};
+
+#[derive(Default)]
+pub struct ContactIds {
+    ids: Arena,
+    /// The ordinals of the living, hashed by id.
+    table: HashTable<Ordinal>,
+    hasher: RandomState,
+    living: ContactSet,
+    /// Deleted contacts whose ids are still here, though they are to be forgotten.
+    to_forget: ContactSet,
+}
+
+/// All ids end to end, so that none needs an allocation of its own.
+#[derive(Default)]
+struct Arena {
+    text: String,
+    /// By ordinal: where the id starts, above 16 bits of its length.
+    spans: Vec<u64>,
+}
+
+impl Arena {
+    fn span(&self, contact: Ordinal) -> std::ops::Range<usize> {
+        let span = self.spans.get(contact as usize).copied().unwrap_or(0);
+        let start = (span >> 16) as usize;
+        start..start + (span & 0xffff) as usize
+    }
+
+    fn get(&self, contact: Ordinal) -> &str {
+        self.text.get(self.span(contact)).unwrap_or_default()
+    }
+
+    fn set(&mut self, contact: Ordinal, id: &str) {
+        if self.spans.len() <= contact as usize {
+            self.spans.resize(contact as usize + 1, 0);
+        }
+        self.spans[contact as usize] = (self.text.len() as u64) << 16 | id.len() as u64;
+        self.text.push_str(id);
+    }
+}
+
+impl ContactIds {
+    pub fn living(&self) -> &ContactSet {
+        &self.living
+    }
+
+    /// The ordinal of the living contact with this id.
+    pub fn ordinal(&self, id: &str) -> Option<Ordinal> {
+        self.table.find(self.hasher.hash_one(id), |contact| self.ids.get(*contact) == id).copied()
+    }
+
+    /// Also knows contacts deleted since loading, whose leaves may be yet to be flushed or sent.
+    /// Empty for any other.
+    pub fn id(&self, contact: Ordinal) -> &str {
+        self.ids.get(contact)
+    }
+
+    pub fn insert(&mut self, contact: Ordinal, id: &str) {
+        if self.living.insert(contact) {
+            self.ids.set(contact, id);
+            let rehash = |contact: &Ordinal| self.hasher.hash_one(self.ids.get(*contact));
+            self.table.insert_unique(self.hasher.hash_one(id), contact, rehash);
+        }
+    }
+
+    pub fn remove(&mut self, contact: Ordinal, id: &str, forget: bool) {
+        // By ordinal: while the log is replayed, the id's next owner may be here already.
+        if let Ok(entry) =
+            self.table.find_entry(self.hasher.hash_one(id), |found| *found == contact)
+        {
+            entry.remove();
+        }
+        if !self.living.remove(contact) {
+            self.ids.set(contact, id);
+        }
+        if forget {
+            self.to_forget.insert(contact);
+        }
+    }
+
+    pub fn to_forget(&self) -> &ContactSet {
+        &self.to_forget
+    }
+
+    pub fn forget(&mut self, contacts: &ContactSet) {
+        self.to_forget -= contacts;
+        contacts.iter().for_each(|contact| self.ids.set(contact, ""));
+    }
+}

@@ -1,0 +1,242 @@
+//! Questions about rules whose answers are not stored: previews, estimates and explanations.
+
+use std::sync::Arc;
+
+use super::evaluator::{Options, Pass, Target};
+use super::index::Directory;
+use super::members::unstored_targets;
+use super::{Error, Projection, Result, Tenant};
+use crate::model::sql::Statement;
+use crate::model::{
+    ContactSet, Field, Invalid, Readiness, Revision, Rule, SegmentId, Standing, Time, text,
+};
+use crate::rule::explain::{self, Explainer};
+use crate::rule::{self, Checked, Moment, Plan, Source, Warning};
+use crate::store::StoreError;
+use crate::store::clickhouse::Lane;
+
+/// An estimate looks at about this many contacts.
+const ESTIMATE_SAMPLE: u64 = 20_000;
+/// The normal quantile of a 95% interval.
+const Z: f64 = 1.959_964;
+
+pub struct UnsavedRule {
+    pub source: Source,
+    pub location_id: Option<String>,
+    /// In place of the present. Segments that the rule names keep their present members.
+    pub now: Option<Time>,
+}
+
+pub struct Validated {
+    pub rule: Rule,
+    pub text: String,
+    pub warnings: Vec<Warning>,
+}
+
+pub struct Preview {
+    pub revision: Revision,
+    pub count: u64,
+    /// The contacts that the rule chose from.
+    pub base: u64,
+    /// The first by id.
+    pub sample: Vec<(String, Projection)>,
+    pub warnings: Vec<Warning>,
+}
+
+pub struct Estimate {
+    pub revision: Revision,
+    pub count: u64,
+    /// The true count is within these bounds 19 times in 20.
+    pub low: u64,
+    pub high: u64,
+    pub sampled: u64,
+    pub contacts: u64,
+}
+
+pub struct Explanation {
+    pub revision: Revision,
+    pub readiness: Readiness,
+    pub is_member: bool,
+    /// What is stored; `None` for a segment that stores nothing.
+    pub standing: Option<Standing>,
+    /// The rule as it evaluates now.
+    pub rule: Option<explain::Explanation>,
+    /// What a rebuild runs.
+    pub statements: Vec<Statement>,
+}
+
+impl Tenant {
+    /// Checks a rule as if it were saved: as `segment`'s, if one is given.
+    pub fn validate(&self, source: Source, segment: Option<&str>) -> Result<Validated> {
+        let index = self.index.read();
+        let owner = segment.map(|segment| index.require(segment)).transpose()?;
+        let directory = owner.map_or_else(
+            || Directory::open(&index),
+            |owner| Directory::for_segment(&index, owner.id(), owner.definition()),
+        );
+        let Checked { rule, warnings } = rule::check(source, &index.workspace, &directory)?;
+        Ok(Validated { text: rule::print(&rule, &directory), rule, warnings })
+    }
+
+    /// Evaluates `rules`, and returns the pass with an answer for each of them.
+    pub(super) async fn try_out(
+        &self,
+        rules: &[&Rule],
+        location_id: Option<&str>,
+        options: Options<'_>,
+    ) -> Result<(Pass, Vec<ContactSet>)> {
+        if options.now.is_some_and(|now| !Time::STORABLE.contains(&now)) {
+            return Err(Invalid::new("now", "is outside the years 1900 to 2299").into());
+        }
+        let targets = {
+            let index = self.index.read();
+            let location_id = location_id.map(text::nfc);
+            let compile =
+                |rule: &&Rule| Plan::compile(rule, location_id.as_deref(), &index.workspace);
+            let plans = rules.iter().map(compile).collect::<Result<Vec<_>, _>>()?;
+            let named: Vec<SegmentId> =
+                plans.iter().flat_map(|plan| plan.triggers().segments.iter().copied()).collect();
+            let mut targets = unstored_targets(&index, named)?;
+            targets.extend(plans.into_iter().map(Target::unsaved));
+            targets
+        };
+        let mut pass = self.pass(&targets, options).await?;
+        let own = pass
+            .matched
+            .split_off(targets.len() - rules.len())
+            .into_iter()
+            .collect::<Result<_>>()?;
+        Ok((pass, own))
+    }
+
+    pub async fn preview(
+        &self,
+        unsaved: UnsavedRule,
+        sample_size: usize,
+        fields: &[Field],
+    ) -> Result<Preview> {
+        let Validated { rule, mut warnings, .. } = self.validate(unsaved.source, None)?;
+        let exclusions = rule::unset_exclusions(&rule, &Directory::open(&self.index.read()));
+        let rules: Vec<_> = [&rule, &Rule::Everyone]
+            .into_iter()
+            .chain(exclusions.iter().map(|exclusion| &exclusion.left_out))
+            .collect();
+        let options = Options { now: unsaved.now, ..Options::default() };
+        let (pass, sets) = self.try_out(&rules, unsaved.location_id.as_deref(), options).await?;
+        let mut sets = sets.into_iter();
+        let (members, base) = (sets.next().unwrap_or_default(), sets.next().unwrap_or_default());
+        let left_out = exclusions.iter().zip(sets).filter(|(_, contacts)| !contacts.is_empty());
+        warnings.extend(left_out.map(|(exclusion, contacts)| exclusion.warning(contacts.len())));
+
+        let first =
+            if sample_size == 0 { Vec::new() } else { self.first_by_id(&members, "", sample_size) };
+        let projections = self
+            .project(&first.iter().map(|member| member.ordinal).collect::<Vec<_>>(), fields)
+            .await?;
+        let sample = first.into_iter().map(|member| member.contact_id).zip(projections).collect();
+        Ok(Preview {
+            revision: pass.revision,
+            count: members.len(),
+            base: base.len(),
+            sample,
+            warnings,
+        })
+    }
+
+    pub async fn estimate(&self, unsaved: UnsavedRule) -> Result<Estimate> {
+        let rule = self.validate(unsaved.source, None)?.rule;
+        let contacts = self.contact_count();
+        let one_in = u32::try_from(contacts / ESTIMATE_SAMPLE).unwrap_or(u32::MAX);
+        let options = Options {
+            now: unsaved.now,
+            sample: Some(one_in).filter(|one_in| *one_in > 1),
+            ..Options::default()
+        };
+        let (pass, sets) = self.try_out(&[&rule], unsaved.location_id.as_deref(), options).await?;
+        let (hits, sampled) = (sets.first().map_or(0, ContactSet::len), pass.scope.len());
+        let contacts = if options.sample.is_some() { contacts.max(sampled) } else { sampled };
+        let [low, count, high] = extrapolate(hits, sampled, contacts);
+        Ok(Estimate { revision: pass.revision, count, low, high, sampled, contacts })
+    }
+
+    pub async fn explain(self: &Arc<Self>, id: SegmentId, contact_id: &str) -> Result<Explanation> {
+        let (ordinal, contact) = self.find_contact(contact_id).await?;
+        let scope = ContactSet::from([ordinal]);
+        let (mut explanation, explainer, named) = {
+            let index = self.index.read();
+            let (entry, workspace) = (index.require_id(id)?, &index.workspace);
+            let (definition, now) = (entry.definition(), self.now());
+            let moment = Moment { now, zone: workspace.settings.time_zone.clone() };
+            let explainer = definition.rule.as_ref().map(|rule| {
+                Explainer::new(
+                    rule,
+                    definition.location_id.as_deref(),
+                    workspace,
+                    &Directory::open(&index),
+                    &moment,
+                    ordinal,
+                )
+            });
+            let scans = entry
+                .plan
+                .iter()
+                .flat_map(|plan| rule::scans(plan.leaves(), workspace, &moment, None, None));
+            let standing = definition.is_stored().then(|| entry.membership.standing(ordinal));
+            let explanation = Explanation {
+                revision: index.revision,
+                readiness: entry.segment.build.readiness(),
+                is_member: standing.is_some_and(|standing| standing.is_member_at(now)),
+                standing,
+                rule: None,
+                statements: scans.map(|scan| scan.statement).collect(),
+            };
+            (explanation, explainer.transpose()?, entry.dependencies().collect::<Vec<_>>())
+        };
+        let Some(explainer) = explainer else { return Ok(explanation) };
+
+        let tests: Vec<_> = named.iter().map(|id| Rule::InSegment(id.to_string())).collect();
+        let options = Options { scope: Some(&scope), ..Options::default() };
+        let (_, holds) = self.try_out(&tests.iter().collect::<Vec<_>>(), None, options).await?;
+        let in_segment =
+            |id| named.iter().zip(&holds).any(|(named, holds)| *named == id && !holds.is_empty());
+        self.flushed(Lane::Contacts, explanation.revision).await?;
+        let mut results = Vec::new();
+        for statement in explainer.statements() {
+            results.extend(
+                self.clickhouse().texts(statement, self.services.config.rule_budget).await?,
+            );
+        }
+        let tree = explainer.finish(&contact, &results, &in_segment);
+        let tree = tree.map_err(|error| Error::Store(StoreError::Unreadable(error.to_string())))?;
+        explanation.is_member |= explanation.standing.is_none() && tree.verdict;
+        Ok(Explanation { rule: Some(tree), ..explanation })
+    }
+}
+
+/// From `hits` among `sampled` of `total`: the low end of Wilson's 95% interval, the estimate, and
+/// the high end. Unlike the textbook interval, Wilson's holds for rare rules too.
+fn extrapolate(hits: u64, sampled: u64, total: u64) -> [u64; 3] {
+    if sampled == total || sampled == 0 {
+        return [hits, hits, hits + (total - sampled)];
+    }
+    let (n, share) = (sampled as f64, hits as f64 / sampled as f64);
+    let centre = share + Z * Z / (2.0 * n);
+    let spread = Z * (share * (1.0 - share) / n + Z * Z / (4.0 * n * n)).sqrt();
+    let bound = |share: f64| share / (1.0 + Z * Z / n) * total as f64;
+    // What the sample showed is certain.
+    [bound(centre - spread).floor(), (share * total as f64).round(), bound(centre + spread).ceil()]
+        .map(|count| (count as u64).clamp(hits, total - (sampled - hits)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::extrapolate;
+
+    #[test]
+    fn intervals_are_wilsons() {
+        // 10 in 100 gives 5.52% to 17.44%.
+        assert_eq!(extrapolate(10, 100, 10_000), [552, 1_000, 1_744]);
+        assert_eq!(extrapolate(0, 100, 10_000), [0, 0, 370]);
+        assert_eq!(extrapolate(7, 100, 100), [7, 7, 7]);
+    }
+}

@@ -1,0 +1,39 @@
+//! Where "now" comes from.
+
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+use crate::model::Time;
+
+/// The system's clock, or one that moves only when told to.
+#[derive(Clone, Debug, Default)]
+pub struct TimeSource {
+    manual: Option<watch::Sender<Time>>,
+}
+
+impl TimeSource {
+    /// A clock that shows whatever was last sent on `hands`.
+    pub fn manual(hands: watch::Sender<Time>) -> Self {
+        Self { manual: Some(hands) }
+    }
+
+    pub fn now(&self) -> Time {
+        self.manual.as_ref().map_or_else(|| jiff::Timestamp::now().into(), |hands| *hands.borrow())
+    }
+
+    /// Returns once it is `time`, and never if that is `None`.
+    pub(super) async fn sleep_until(&self, time: Option<Time>) {
+        // Timers do not notice the system's clock being set, or the machine having slept.
+        const LONGEST_NAP: Duration = Duration::from_secs(10);
+        let Some(time) = time else { return std::future::pending().await };
+        match &self.manual {
+            Some(hands) => drop(hands.subscribe().wait_for(|now| *now >= time).await),
+            None => {
+                while self.now() < time {
+                    tokio::time::sleep(time.since(self.now()).min(LONGEST_NAP)).await;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Group commit: the batches of contacts and events that are waiting go into one commit.
+
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+use tracing::Instrument;
+
+use super::records::{Records, Staging};
+use super::{Outcome, RequestKey, Written, crunch};
+use crate::engine::{Error, Result, Tenant};
+use crate::model::{ContactSet, Invalid, limits};
+use crate::store::StoreError;
+
+/// The requests that may wait for the writer. Further callers wait to join the queue.
+pub const QUEUE_LENGTH: usize = 256;
+
+type Answer = Result<Written<Vec<Outcome>>>;
+
+pub struct Submission {
+    records: Records,
+    key: Option<RequestKey>,
+    reply: oneshot::Sender<Answer>,
+    span: tracing::Span,
+}
+
+impl Tenant {
+    /// Writes contacts or events, and says what became of each.
+    pub async fn write(&self, records: Records, key: Option<RequestKey>) -> Answer {
+        Invalid::check_limit("batch", records.len(), limits::BATCH_RECORDS, "records")?;
+        let (reply, answer) = oneshot::channel();
+        let submission = Submission { records, key, reply, span: tracing::Span::current() };
+        self.intake.send(submission).await.map_err(|_| Error::Closed)?;
+        answer.await.map_err(|_| Error::Closed)?
+    }
+
+    pub(in crate::engine) async fn take_in(self: Arc<Self>, mut queue: mpsc::Receiver<Submission>) {
+        let mut held_over = None;
+        loop {
+            let first = match held_over.take() {
+                Some(submission) => submission,
+                None => match queue.recv().await {
+                    Some(submission) => submission,
+                    None => return,
+                },
+            };
+            let span = tracing::info_span!(parent: &first.span, "commit");
+            let mut records = first.records.len();
+            let mut group = vec![first];
+            while let Ok(next) = queue.try_recv() {
+                records += next.records.len();
+                // A retry has to find the first attempt's receipt, so it waits for the next commit.
+                let is_retry = next
+                    .request_id()
+                    .is_some_and(|id| group.iter().any(|other| other.request_id() == Some(id)));
+                if is_retry || records > limits::BATCH_RECORDS {
+                    held_over = Some(next);
+                    break;
+                }
+                group.push(next);
+            }
+            self.answer(group).instrument(span).await;
+        }
+    }
+
+    async fn answer(self: &Arc<Self>, group: Vec<Submission>) {
+        let mut groups = vec![group];
+        while let Some(mut group) = groups.pop() {
+            let error = match self.commit_group(&mut group).await {
+                Ok(()) => continue,
+                Err(Error::Store(StoreError::OverLimit("size"))) if group.len() > 1 => {
+                    groups.extend(group.into_iter().rev().map(|submission| vec![submission]));
+                    continue;
+                }
+                Err(Error::Store(StoreError::OverLimit("size"))) => {
+                    let limit = limits::BATCH_STORED_BYTES >> 20;
+                    Invalid::new(
+                        "batch",
+                        format!("changes contacts that hold over {limit} MiB in all; split it"),
+                    )
+                    .into()
+                }
+                Err(error) => error,
+            };
+            group.into_iter().for_each(|submission| submission.finish(Err(error.clone())));
+        }
+    }
+
+    /// Answers and removes every submission in `group`, or leaves the rest there and fails.
+    async fn commit_group(self: &Arc<Self>, group: &mut Vec<Submission>) -> Result<()> {
+        self.room_for_writes().await?;
+        let turn = self.take_turn().await?;
+
+        let request_ids: Vec<_> = group.iter().filter_map(Submission::request_id).collect();
+        let receipts = self.mongo().receipts(self.id, &request_ids).await?;
+        for submission in std::mem::take(group) {
+            match submission.key.as_ref().and_then(|key| key.answer(&receipts)) {
+                Some(first_answer) => submission.finish(first_answer),
+                None => group.push(submission),
+            }
+        }
+
+        let updated: ContactSet = {
+            let index = self.index.read();
+            group
+                .iter()
+                .flat_map(|submission| submission.records.updated_ids())
+                .filter_map(|id| index.contact(id))
+                .collect()
+        };
+        let stored = self.current_contacts(&updated).await?;
+        let horizon = self.timetable.lock().horizon();
+        let records = group.iter().map(|submission| submission.records.len()).sum();
+        let (outcomes, mut proposal) = crunch(records, || {
+            turn.draft(|draft| {
+                let mut staging = Staging::new(draft, stored);
+                let outcomes: Vec<_> = group
+                    .iter_mut()
+                    .map(|submission| staging.stage(submission.records.take()))
+                    .collect();
+                staging.finish(horizon)?;
+                Ok(outcomes)
+            })
+        })?;
+        for (submission, outcomes) in group.iter().zip(&outcomes) {
+            let receipt =
+                submission.key.as_ref().map(|key| key.receipt(proposal.commit.revision, outcomes));
+            proposal.receipts.extend(receipt.transpose()?);
+        }
+
+        let revision = turn.commit(proposal).await?.revision();
+        for (submission, value) in group.drain(..).zip(outcomes) {
+            submission.finish(Ok(Written { value, revision }));
+        }
+        Ok(())
+    }
+}
+
+impl Submission {
+    fn request_id(&self) -> Option<&str> {
+        self.key.as_ref().map(|key| key.id.as_str())
+    }
+
+    fn finish(self, answer: Answer) {
+        // Fails only if the caller has gone.
+        let _ = self.reply.send(answer);
+    }
+}

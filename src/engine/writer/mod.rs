@@ -1,0 +1,249 @@
+//! The only way to change a workspace: take the turn, draft a commit, append it, apply it.
+
+mod draft;
+mod inline;
+mod intake;
+mod records;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::OwnedMutexGuard;
+use tracing::Instrument;
+
+pub use self::draft::{Draft, Proposal};
+pub use self::intake::{QUEUE_LENGTH, Submission};
+pub use self::records::Records;
+use super::evaluator::Age;
+use super::{Error, Result, Tenant};
+use crate::model::{Cause, Invalid, Progress, Receipt, Revision, RunState, Time};
+use crate::store::mongo::LogEntry;
+use crate::store::{self, Store, StoreError};
+
+/// How long a caller waits for MongoDB. The writer itself never gives up on a commit, because it
+/// cannot draft the next one without knowing what became of this one.
+const PATIENCE: Duration = Duration::from_secs(20);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// What a write gave, and the revision that holds it.
+#[derive(Clone, Debug)]
+pub struct Written<T> {
+    pub value: T,
+    pub revision: Revision,
+}
+
+/// What became of one record of a batch.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    Created,
+    Updated,
+    Unchanged,
+    Deleted,
+    NotFound,
+    Tracked,
+    Refused(Invalid),
+}
+
+/// Identifies a request that is to take effect once, however often it is sent.
+#[derive(Clone, Debug)]
+pub struct RequestKey {
+    pub id: String,
+    pub fingerprint: u64,
+}
+
+impl RequestKey {
+    fn receipt(&self, revision: Revision, outcome: &impl Serialize) -> Result<Receipt> {
+        let outcome = store::encode(outcome)?;
+        Ok(Receipt {
+            request_id: self.id.clone(),
+            fingerprint: self.fingerprint,
+            revision,
+            outcome,
+        })
+    }
+
+    /// The first answer to this request, if it is among `receipts`.
+    fn answer<T: DeserializeOwned>(&self, receipts: &[Receipt]) -> Option<Result<Written<T>>> {
+        let receipt = receipts.iter().find(|receipt| receipt.request_id == self.id)?;
+        if receipt.fingerprint != self.fingerprint {
+            return Some(Err(Invalid::new(
+                "request_id",
+                "was already used for a different request",
+            )
+            .into()));
+        }
+        Some(
+            store::decode(&receipt.outcome)
+                .map(|value| Written { value, revision: receipt.revision })
+                .map_err(Error::from),
+        )
+    }
+}
+
+/// The right to make the next commit. While it is held, the index does not change.
+pub struct Turn {
+    tenant: Arc<Tenant>,
+    guard: OwnedMutexGuard<()>,
+    /// The time of that commit. Nothing is due to expire by then.
+    pub time: Time,
+}
+
+impl Tenant {
+    pub(super) async fn take_turn(self: &Arc<Self>) -> Result<Turn> {
+        let waiting = self.closed.run_until_cancelled(self.turn.clone().lock_owned());
+        let guard = tokio::time::timeout(PATIENCE, waiting)
+            .await
+            .map_err(|_| stalled())?
+            .ok_or(Error::Closed)?;
+        let turn = Turn { tenant: self.clone(), guard, time: self.now() };
+        let Some(due) = self.index.read().next_expiry().filter(|due| *due <= turn.time) else {
+            return Ok(turn);
+        };
+        // In a commit of their own, so that whoever expires and is added again leaves, then enters.
+        let ((), expiries) = turn.draft(|draft| {
+            draft.inherit(Age::of_moment(due));
+            for entry in draft.index.entries() {
+                let now = draft.time();
+                draft.edit(entry, Cause::Expiry, &entry.membership.due(now), |membership| {
+                    membership.expire(now)
+                });
+            }
+            Ok(())
+        })?;
+        turn.commit(expiries).await
+    }
+
+    /// Makes one commit out of what `edit` does to a draft.
+    pub(super) async fn transact<T>(
+        self: &Arc<Self>,
+        key: Option<RequestKey>,
+        edit: impl FnOnce(&mut Draft<'_>) -> Result<T>,
+    ) -> Result<Written<T>>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        let turn = self.take_turn().await?;
+        if let Some(key) = &key
+            && let Some(answer) = key.answer(&self.mongo().receipts(self.id, &[&key.id]).await?)
+        {
+            return answer;
+        }
+        let (value, mut proposal) = turn.draft(edit)?;
+        proposal
+            .receipts
+            .extend(key.map(|key| key.receipt(proposal.commit.revision, &value)).transpose()?);
+        let revision = turn.commit(proposal).await?.revision();
+        Ok(Written { value, revision })
+    }
+
+    /// Appends the commit, however many tries that takes.
+    async fn append(&self, proposal: &Proposal) -> Result<(), StoreError> {
+        let commit = &proposal.commit;
+        let records = commit.contacts.len() + commit.events.len();
+        let entry = LogEntry {
+            workspace: self.id,
+            epoch: self.epoch,
+            encoded: crunch(records, || store::encode(commit))?,
+            progress: self.progress(commit.time),
+            receipts: &proposal.receipts,
+            commit,
+        };
+        loop {
+            match self.mongo().append(&entry).await {
+                Err(error) if error.is_transient() && !self.is_closed() => {
+                    tracing::debug!(workspace = self.name, %error, "retrying a commit");
+                    tokio::time::sleep(RETRY_PAUSE).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Taken before the commit is applied, so it errs towards evaluating again.
+    fn progress(&self, time: Time) -> Progress {
+        let index = self.index.read();
+        let agenda = self.agenda.lock();
+        let oldest = agenda.oldest();
+        Progress {
+            evaluated_through: index.revision.min(oldest.revision.saturating_sub(1)),
+            clock_through: time.min(oldest.time).min(self.timetable.lock().through()),
+        }
+    }
+
+    /// Shows a durable commit to everything that follows the log, in one step.
+    fn apply(&self, proposal: Proposal) {
+        let Proposal { commit, work, moments, .. } = proposal;
+        let finished_runs: Vec<_> =
+            commit.runs.iter().filter(|run| run.state != RunState::Open).cloned().collect();
+        {
+            let mut index = self.index.write();
+            index.apply(&commit);
+            let (mut agenda, mut timetable) = (self.agenda.lock(), self.timetable.lock());
+            let (mut backlog, mut feed) = (self.backlog.lock(), self.feed.lock());
+            // Checks can go on. Whoever needs more than the index waits for the locks above.
+            let index = parking_lot::RwLockWriteGuard::downgrade(index);
+            agenda.follow(&index, &commit, work);
+            timetable.follow(&index, &commit, moments);
+            feed.push(&commit);
+            backlog.push(commit);
+        }
+        self.notify();
+        for run in finished_runs {
+            // Fails only when nobody is listening.
+            let _ = self.finished_runs.send(run);
+        }
+    }
+}
+
+impl Turn {
+    pub fn revision(&self) -> Revision {
+        self.tenant.revision()
+    }
+
+    pub fn draft<T>(
+        &self,
+        edit: impl FnOnce(&mut Draft<'_>) -> Result<T>,
+    ) -> Result<(T, Proposal)> {
+        let index = self.tenant.index.read();
+        let mut draft = Draft::new(&index, self.time);
+        let value = edit(&mut draft)?;
+        Ok((value, draft.finish()))
+    }
+
+    /// Makes the proposal durable and visible, unless it changes nothing. Once begun, that goes
+    /// through even if the caller goes away.
+    pub async fn commit(self, proposal: Proposal) -> Result<Turn> {
+        if proposal.commit.is_empty() && proposal.receipts.is_empty() {
+            return Ok(self);
+        }
+        let committing = async move {
+            let Turn { tenant, guard, time } = self;
+            // After any failure, a panic included, only a reload can tell what the log holds.
+            let close_on_failure = tenant.closed.clone().drop_guard();
+            if let Err(error) = tenant.append(&proposal).await {
+                tracing::warn!(workspace = tenant.name, %error, "closing, because a commit failed");
+                return Err(error.into());
+            }
+            tenant.apply(proposal);
+            close_on_failure.disarm();
+            Ok(Turn { tenant, guard, time })
+        };
+        let committing = tokio::spawn(committing.in_current_span());
+        tokio::time::timeout(PATIENCE, committing)
+            .await
+            .map_err(|_| stalled())?
+            .map_err(|_| Error::Closed)?
+    }
+}
+
+fn stalled() -> Error {
+    StoreError::Unavailable(Store::MongoDB, "a commit is not going through".into()).into()
+}
+
+/// Runs `work`, first moving other tasks off this thread if there are enough `items` to delay them.
+pub fn crunch<T>(items: usize, work: impl FnOnce() -> T) -> T {
+    if items < 200 { work() } else { tokio::task::block_in_place(work) }
+}
