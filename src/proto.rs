@@ -6,3 +6,6 @@ tonic::include_proto!("segmentd.v1");
 
 /// The encoded `FileDescriptorSet` of the API, as reflection serves it.
 pub const DESCRIPTOR: &[u8] = tonic::include_file_descriptor_set!("descriptor");
+
+/// Metadata that names the person behind a call, as UTF-8. It is recorded, not checked.
+pub const ACTOR_HEADER: &str = "segmentd-actor-bin";

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use clickhouse::Client;
 use url::Url;
 
-fn clickhouse_client(url: &str) -> Client {
+pub fn clickhouse_client(url: &str) -> Client {
     let url = Url::parse(url).unwrap();
     Client::default()
         .with_url(url.origin().ascii_serialization())

@@ -1,3 +1,8 @@
 //! Protobuf messages to and from the model.
 
+pub(super) mod contact;
+pub(super) mod membership;
 pub mod rule;
+pub(super) mod segment;
+pub(super) mod time;
+pub(super) mod workspace;

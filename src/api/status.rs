@@ -1,0 +1,100 @@
+//! The one place where errors become statuses.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::engine::Error;
+use crate::model::Invalid;
+use crate::store::StoreError;
+
+const DOMAIN: &str = "segmentd";
+/// A status travels in headers, twice and encoded, and many clients take only 8 KiB of those.
+const MESSAGE_BYTES: usize = 1_000;
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+impl From<Invalid> for Status {
+    fn from(invalid: Invalid) -> Self {
+        Error::Invalid(invalid).into()
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        let (code, reason) = classify(&error);
+        let mut message = error.to_string();
+        let mut details = ErrorDetails::new();
+        let mut metadata = HashMap::new();
+        match &error {
+            Error::Invalid(Invalid { subject, problem }) => {
+                details.add_bad_request_violation(subject, shortened(problem.clone()));
+            }
+            Error::Rule(rule) => {
+                let place = rule.place.iter().flat_map(|at| {
+                    [("start", at.start), ("end", at.end), ("line", at.line), ("column", at.column)]
+                });
+                metadata.extend(place.map(|(key, value)| (key.to_owned(), value.to_string())));
+                metadata.extend(
+                    rule.suggestion
+                        .clone()
+                        .map(|suggestion| ("suggestion".to_owned(), shortened(suggestion))),
+                );
+            }
+            Error::NotFound { kind, .. } | Error::AlreadyExists { kind, .. } => {
+                metadata.insert("kind".to_owned(), (*kind).to_owned());
+            }
+            Error::VersionMismatch { actual, .. } => {
+                metadata.insert("version".to_owned(), actual.to_string());
+            }
+            // These may name hosts, which are the operator's business.
+            Error::Store(StoreError::Unavailable(store, _)) => {
+                tracing::debug!(%error, "a call failed");
+                message = format!("{store} is unavailable");
+            }
+            _ if code == Code::Internal || code == Code::DataLoss => {
+                tracing::error!(%error, "a call failed")
+            }
+            _ => {}
+        }
+        details.set_error_info(reason, DOMAIN, metadata);
+        if code == Code::Unavailable {
+            details.set_retry_info(Some(RETRY_AFTER));
+        }
+        Status::with_error_details(code, shortened(message), details)
+    }
+}
+
+fn classify(error: &Error) -> (Code, &'static str) {
+    match error {
+        Error::Invalid(_) => (Code::InvalidArgument, "INVALID_ARGUMENT"),
+        Error::Rule(_) => (Code::InvalidArgument, "INVALID_RULE"),
+        Error::NotFound { .. } => (Code::NotFound, "NOT_FOUND"),
+        Error::AlreadyExists { .. } => (Code::AlreadyExists, "ALREADY_EXISTS"),
+        Error::VersionMismatch { .. } => (Code::Aborted, "VERSION_MISMATCH"),
+        Error::Precondition { reason, .. } => (Code::FailedPrecondition, reason),
+        Error::FutureRevision { .. } => (Code::OutOfRange, "FUTURE_REVISION"),
+        Error::HistoryGone => (Code::OutOfRange, "HISTORY_GONE"),
+        Error::Backlogged => (Code::Unavailable, "BACKLOGGED"),
+        Error::Lagged => (Code::Unavailable, "READER_TOO_SLOW"),
+        Error::HeldElsewhere | Error::Store(StoreError::Fenced) => {
+            (Code::Unavailable, "HELD_ELSEWHERE")
+        }
+        Error::Closed => (Code::Unavailable, "WORKSPACE_CLOSED"),
+        Error::Store(StoreError::Unavailable(..)) => (Code::Unavailable, "STORE_UNAVAILABLE"),
+        Error::Store(StoreError::OverLimit(_)) => (Code::ResourceExhausted, "QUERY_TOO_COSTLY"),
+        Error::Store(StoreError::Unreadable(_)) => (Code::DataLoss, "STORE_UNREADABLE"),
+        Error::Store(StoreError::Refused(..) | StoreError::Config(_)) => {
+            (Code::Internal, "STORE_REFUSED")
+        }
+    }
+}
+
+fn shortened(mut text: String) -> String {
+    if text.len() > MESSAGE_BYTES {
+        text.truncate(text.floor_char_boundary(MESSAGE_BYTES));
+        text.push('…');
+    }
+    text
+}

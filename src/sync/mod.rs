@@ -1,0 +1,1 @@
+//! Keeping ad platforms and webhooks in step with segments.
