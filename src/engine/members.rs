@@ -128,7 +128,9 @@ impl Tenant {
             }
             unstored_targets(&index, [id])?
         };
-        let mut pass = self.pass(&targets, Options { scope, ..Options::default() }).await?;
+        let mut pass = self
+            .pass(&targets, Options { scope, hides_expired: true, ..Options::default() })
+            .await?;
         let members = pass.matched.pop().transpose()?.unwrap_or_default();
         Ok(Pinned { revision: pass.revision, readiness: Readiness::Ready, members })
     }

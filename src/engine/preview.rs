@@ -100,7 +100,7 @@ impl Tenant {
             targets.extend(plans.into_iter().map(Target::unsaved));
             targets
         };
-        let mut pass = self.pass(&targets, options).await?;
+        let mut pass = self.pass(&targets, Options { hides_expired: true, ..options }).await?;
         let own = pass
             .matched
             .split_off(targets.len() - rules.len())

@@ -141,14 +141,23 @@ impl Tenant {
     }
 }
 
-/// A run that is open will do, unless it is waiting to retry: it looks again at whatever changes
-/// while it runs. A request takes it over, which also gets it past a pause.
+/// A run that is open will do, unless it is waiting to retry. A request takes it over, which also
+/// gets it past a pause.
 fn request_run(draft: &mut Draft<'_>, entry: &Entry, trigger: Trigger) -> RunId {
     if let Some(open) = entry.run.as_ref().filter(|open| open.failures == 0) {
-        let is_automatic =
-            matches!(open.trigger, Trigger::Audit | Trigger::Schedule | Trigger::Read);
-        if trigger == Trigger::Request && (is_automatic || draft.index.workspace.settings.paused) {
-            draft.commit.runs.push(Run { trigger, ..open.clone() });
+        if trigger == Trigger::Request {
+            let is_automatic =
+                matches!(open.trigger, Trigger::Audit | Trigger::Schedule | Trigger::Read);
+            let trigger = if is_automatic || draft.index.workspace.settings.paused {
+                trigger
+            } else {
+                open.trigger
+            };
+            draft.commit.runs.push(Run {
+                trigger,
+                wanted_revision: draft.revision(),
+                ..open.clone()
+            });
         }
         return open.id;
     }

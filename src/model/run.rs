@@ -13,6 +13,8 @@ pub struct Run {
     pub state: RunState,
     /// The commit that asked for the run.
     pub queued_revision: Revision,
+    /// The last commit that asked for it while it was open.
+    pub wanted_revision: Revision,
     pub queued_at: Time,
     pub started_at: Option<Time>,
     pub finished_at: Option<Time>,
@@ -71,6 +73,7 @@ impl Run {
             trigger,
             state: RunState::Open,
             queued_revision: revision,
+            wanted_revision: revision,
             queued_at: now,
             started_at: None,
             finished_at: None,

@@ -5,10 +5,20 @@
 
 mod analysts;
 mod cli;
+mod contacts;
+mod durability;
 mod harness;
 mod import;
+mod lifecycle;
 mod local_stack;
+mod questions;
+mod races;
 mod rules;
+mod runs;
+mod server;
+mod simulation;
 mod stores;
 mod stories;
 mod sync;
+mod time_passing;
+mod watch;

@@ -38,6 +38,12 @@ impl Age {
         Self { revision: self.revision.min(other.revision), time: self.time.min(other.time) }
     }
 
+    /// Whether this reaches back as far as `other`, by revision or by time.
+    pub fn is_as_old_as(self, other: Age) -> bool {
+        (self.revision <= other.revision && other.revision != Self::NONE.revision)
+            || (self.time <= other.time && other.time != Self::NONE.time)
+    }
+
     /// Whether anything up to `revision` or `time` is unfinished.
     pub fn reaches(self, revision: Revision, time: Time) -> bool {
         self.revision <= revision || self.time < time
@@ -60,10 +66,6 @@ impl Default for Work {
 impl Work {
     pub fn new(cause: Cause, contacts: ContactSet, age: Age) -> Self {
         Self { by_cause: vec![(cause, contacts)], age }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.by_cause.is_empty()
     }
 
     /// At least the number of contacts.
@@ -143,7 +145,7 @@ pub struct Agenda {
     trackers: Vec<Weak<Mutex<ContactSet>>>,
     /// Until it is known what the last writer left undone: the revision up to which it was all done.
     pub recovering_after: Option<Revision>,
-    /// Why evaluation as a whole is failing, while it is.
+    /// Why a whole job has just failed, until it is tried again.
     pub trouble: Option<Error>,
 }
 

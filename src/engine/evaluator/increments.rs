@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashSet;
+use foldhash::HashMap;
 use roaring::MultiOps;
 
 use super::agenda::{Age, Agenda, Work, needs_evaluator};
@@ -30,6 +30,7 @@ pub enum Pace {
 
 impl Tenant {
     pub(super) async fn next_increment(self: Arc<Self>, pace: Pace) -> Result<()> {
+        self.agenda.lock().trouble = None;
         let tasks = self
             .until(|| {
                 Some(claim(&self.index.read(), &mut self.agenda.lock(), pace))
@@ -109,23 +110,31 @@ impl Tenant {
 /// Takes on every segment that has work for this lane, and every segment that depends on one of
 /// those. Answering them together keeps a contact from passing through a state that never was.
 fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Vec<Task> {
-    let (mut claimed, mut unsettled) = (HashSet::default(), HashSet::default());
+    // The age of the work that each segment has or inherits, by whether this job takes it.
+    let (mut claimed, mut left): (HashMap<_, Age>, HashMap<_, Age>) = Default::default();
     let mut tasks = Vec::new();
     for entry in index.in_dependency_order().filter(|entry| entry.is_following()) {
         let slot = agenda.slot_mut(entry.id());
-        let follows_claimed = entry.dependencies().any(|named| claimed.contains(&named));
-        if slot.is_busy() || entry.dependencies().any(|named| unsettled.contains(&named)) {
-            unsettled.insert(entry.id());
-        } else if !slot.waiting.is_empty() || follows_claimed {
-            let is_heavy = slot.is_slow || slot.waiting.size() > QUICK_CONTACTS;
-            if if is_heavy { pace == Pace::Slow } else { pace == Pace::Quick || follows_claimed } {
-                let work = std::mem::take(&mut slot.waiting);
-                slot.taken = Some(work.clone());
-                claimed.insert(entry.id());
-                tasks.push(Task::new(entry, None, work));
-            } else {
-                unsettled.insert(entry.id());
-            }
+        let oldest_in = |ages: &HashMap<_, Age>| {
+            entry
+                .dependencies()
+                .filter_map(|named| ages.get(&named).copied())
+                .fold(Age::NONE, Age::min)
+        };
+        let (inherited, inputs) = (oldest_in(&claimed), oldest_in(&left));
+        let age = slot.age().min(inherited);
+        let is_in_lane = match slot.is_slow || slot.waiting.size() > QUICK_CONTACTS {
+            true => pace == Pace::Slow,
+            false => pace == Pace::Quick || inherited != Age::NONE,
+        };
+        // It waits only for inputs that lack the same changes. Under constant writes, they always lack newer ones.
+        if age != Age::NONE && is_in_lane && !slot.is_busy() && !inputs.is_as_old_as(age) {
+            let work = std::mem::take(&mut slot.waiting);
+            slot.taken = Some(work.clone());
+            claimed.insert(entry.id(), age);
+            tasks.push(Task::new(entry, None, work));
+        } else if age.min(inputs) != Age::NONE {
+            left.insert(entry.id(), age.min(inputs));
         }
     }
     tasks

@@ -9,7 +9,7 @@ use super::pass::{Options, Pass, Target};
 use crate::engine::index::{Entry, Index, Tier};
 use crate::engine::writer::Draft;
 use crate::engine::{Error, Result, Tenant};
-use crate::model::{Cause, Contact, ContactSet, Ordinal, RunId, SegmentId};
+use crate::model::{Cause, Contact, ContactSet, Ordinal, Revision, RunId, SegmentId};
 
 /// Under constant writes there is always someone to catch up with. The agenda has the rest.
 const CATCH_UP_PASSES: usize = 3;
@@ -57,6 +57,8 @@ pub struct Applied<'a> {
     pub took: std::time::Duration,
     /// The contacts that the rule now holds for, among those looked at.
     pub matched: Result<u64>,
+    /// The revision at which the job began.
+    pub revision: Revision,
     /// The contacts that were written while the job ran.
     pub written: &'a ContactSet,
 }
@@ -123,7 +125,17 @@ impl Tenant {
                         (&to_redo, &redone),
                     )
                 });
-                conclude(draft, Applied { task, entry, took, matched, written: &written });
+                conclude(
+                    draft,
+                    Applied {
+                        task,
+                        entry,
+                        took,
+                        matched,
+                        revision: pass.revision,
+                        written: &written,
+                    },
+                );
             }
             Ok(answered)
         })?;
@@ -174,6 +186,7 @@ fn overlay(older: Pass, newer: Pass) -> Pass {
         matched: older.matched.into_iter().zip(newer.matched).map(merge).collect(),
         scope: older.scope | &newer.scope,
         took: older.took,
+        revision: older.revision,
         ..newer
     }
 }

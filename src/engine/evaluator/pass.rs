@@ -53,6 +53,8 @@ pub struct Options<'a> {
     pub sample: Option<u32>,
     /// In place of the present.
     pub now: Option<Time>,
+    /// Take members whose expiry is due for gone, as reads do. Stored answers go by the log alone.
+    pub hides_expired: bool,
     /// Keep the flusher back for a moment, so that all queries see the same revision.
     pub hold: bool,
     /// In place of the configured budget. A scan that goes over it is not tried in smaller pieces.
@@ -137,8 +139,11 @@ impl Tenant {
         }
 
         let nobody = ContactSet::new();
+        let members_of = |membership: &Membership| {
+            if options.hides_expired { membership.members_at(now) } else { membership.members() }
+        };
         let mut members: HashMap<_, _> =
-            named.iter().map(|(id, membership)| (*id, Ok(membership.members_at(now)))).collect();
+            named.iter().map(|(id, membership)| (*id, Ok(members_of(membership)))).collect();
         let (mut matched, mut took) = (Vec::new(), Vec::new());
         for Target { id, plan } in targets {
             let own = plan.leaves().iter().filter_map(|leaf| answers.get(leaf));
@@ -167,7 +172,7 @@ impl Tenant {
             if let Some(membership) = named.get_mut(id) {
                 let as_it_will_be = answer.clone().map(|matched| {
                     membership.rematch(matched, None, now);
-                    membership.members_at(now)
+                    members_of(membership)
                 });
                 members.insert(*id, as_it_will_be);
             }

@@ -23,6 +23,7 @@ const FIRST_BACKOFF: Duration = Duration::from_secs(2);
 
 impl Tenant {
     pub(super) async fn next_rebuild(self: Arc<Self>) -> Result<()> {
+        self.agenda.lock().trouble = None;
         self.until_or_at(|| {
             let index = self.index.read();
             let batch = ready(&index, &self.agenda.lock(), self.now())?;
@@ -74,7 +75,7 @@ impl Tenant {
         match &applied.matched {
             Ok(matched) => {
                 let (added, removed) = draft.moves(entry.id());
-                let drift = if run.trigger == Trigger::Audit {
+                let drift = if run.trigger == Trigger::Audit && entry.is_following() {
                     (&added | &removed) - self.expected_moves(draft, applied)
                 } else {
                     ContactSet::new()
@@ -110,8 +111,16 @@ impl Tenant {
         }
         let counted =
             (if applied.matched.is_ok() { "succeeded" } else { "failed" }, run.counts.drift);
+        // It was asked for again after it began, and nothing else is going to catch the segment up.
+        let is_following =
+            segment.definition.is_live() && segment.build.freshness == Freshness::Current;
+        let is_too_early = run.state == RunState::Succeeded
+            && run.wanted_revision > applied.revision
+            && !is_following;
+        let again =
+            is_too_early.then(|| Run::queue(&segment, Trigger::Request, run.wanted_revision, now));
         draft.save(segment);
-        draft.commit.runs.push(run);
+        draft.commit.runs.extend([run].into_iter().chain(again));
         Some(counted)
     }
 

@@ -1,0 +1,252 @@
+//! Things that happen while an evaluation is under way. Each test holds back ClickHouse's answer,
+//! so that it is known to be out of date by the time that the evaluator gets it.
+
+use segmentd::proto::*;
+use serde_json::json;
+
+use crate::harness::*;
+
+/// Rules for the same contacts that run inline and that do not.
+const BOTH_TIERS: [&str; 2] = [r#"plan = "pro""#, r#"plan matches "^pro$""#];
+
+#[tokio::test]
+async fn a_rebuild_takes_in_what_was_written_while_it_ran() {
+    for (rule, mode) in [
+        (BOTH_TIERS[0], refresh::Mode::Live),
+        (BOTH_TIERS[1], refresh::Mode::Live),
+        (BOTH_TIERS[0], refresh::Mode::Manual),
+    ] {
+        let service = Service::start().await;
+        service.upsert(json!({"ana": {"plan": "pro"}, "ben": {"plan": "free"}, "cy": {"plan": "pro"}, "eve": {"plan": "pro"}})).await;
+        let held = service.clickhouse.hold_next(RULE_SCAN);
+        let refresh = Some(Refresh { mode: mode.into(), ..Default::default() });
+        service
+            .try_create(SegmentDefinition { refresh, ..definition("Pro", rule) }, Wait::Unspecified)
+            .await
+            .unwrap();
+        held.reached().await;
+
+        service.upsert_only(json!({"ana": {"plan": "free"}, "ben": {"plan": "pro"}, "dee": {"plan": "pro"}, "eve": {"phone": "555"}})).await;
+        let delete = DeleteContactsRequest {
+            workspace: service.workspace(),
+            contact_ids: texts(&["cy"]),
+            ..Default::default()
+        };
+        service.client.contacts().delete_contacts(delete).await.unwrap();
+        assert_eq!(service.segment("Pro").await.run.unwrap().state(), run::State::Running);
+        drop(held);
+        service.settle().await;
+
+        // All in the run's own commit, so it was never ready without them.
+        let deltas = service.deltas("Pro").await;
+        assert_eq!(
+            deltas.iter().map(short).collect::<Vec<_>>(),
+            ["+ben", "+eve", "+dee"],
+            "{rule}"
+        );
+        assert!(deltas.iter().all(|delta| !delta.run_id.is_empty()));
+    }
+}
+
+#[tokio::test]
+async fn an_old_answer_never_overwrites_a_newer_one() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "pro"}})).await;
+    service.create("Pro", BOTH_TIERS[0]).await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service.try_rebuild("Pro", Wait::Unspecified).await.unwrap();
+    held.reached().await;
+
+    service.upsert_only(json!({"ana": {"plan": "free"}})).await;
+    assert!(!service.check("Pro", "ana").await.unwrap());
+    drop(held);
+    service.settle().await;
+
+    assert_eq!(service.history("Pro").await, ["+ana", "-ana"]);
+}
+
+#[tokio::test]
+async fn an_answer_for_an_outdated_rule_is_dropped() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {}})).await;
+    service.create("S", "did(purchase)").await;
+    // It shares the job, which therefore goes on after the edit.
+    service.create("Other", "did(purchase)").await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service
+        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
+        .await
+        .unwrap();
+    held.reached().await;
+
+    service
+        .try_edit("S", &["rule"], definition("", "did(refund)"), Wait::Unspecified)
+        .await
+        .unwrap();
+    drop(held);
+    service.settle().await;
+
+    assert!(service.history("S").await.is_empty());
+    assert_eq!(service.history("Other").await, ["+ana"]);
+}
+
+#[tokio::test]
+async fn an_increment_never_enters_a_deleted_contact() {
+    let service = Service::start().await;
+    service.create("Buyers", "did(purchase)").await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service
+        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
+        .await
+        .unwrap();
+    held.reached().await;
+
+    let delete = DeleteContactsRequest {
+        workspace: service.workspace(),
+        contact_ids: texts(&["ana"]),
+        ..Default::default()
+    };
+    service.client.contacts().delete_contacts(delete).await.unwrap();
+    drop(held);
+    service.settle().await;
+
+    assert!(service.history("Buyers").await.is_empty());
+}
+
+#[tokio::test]
+async fn what_the_last_writer_left_unevaluated_is_picked_up() {
+    let mut service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "free"}, "ben": {"plan": "pro"}})).await;
+    service.create("Blocked", "").await;
+    service.create("Buyers", "did(purchase)").await;
+    service.create("Pro", BOTH_TIERS[1]).await;
+    service.create("Mail", r#"plan is not empty and not in segment "Blocked""#).await;
+    let held = service.clickhouse.hold_all(RULE_SCAN);
+    service
+        .try_track(json!([{"contact": "cy", "name": "purchase"}]), Wait::Unspecified)
+        .await
+        .unwrap();
+    service.upsert_only(json!({"ana": {"plan": "pro"}})).await;
+    let block = AddMembersRequest {
+        workspace: service.workspace(),
+        segment: "Blocked".into(),
+        contact_ids: texts(&["ben"]),
+        ..Default::default()
+    };
+    service.client.memberships().add_members(block).await.unwrap();
+
+    // In good order, so that the log is empty and only ClickHouse knows what was written.
+    service.stop().await;
+    drop(held);
+    service.boot().await;
+    service.settle().await;
+
+    assert_eq!(service.members("Buyers").await, ["cy"]);
+    assert_eq!(service.members("Pro").await, ["ana", "ben"]);
+    assert_eq!(service.members("Mail").await, ["ana"]);
+}
+
+#[tokio::test]
+async fn an_unbuilt_segment_is_not_an_empty_one() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "pro"}, "ben": {}})).await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service.try_create(definition("Blocked", BOTH_TIERS[0]), Wait::Unspecified).await.unwrap();
+    held.reached().await;
+
+    service
+        .try_create(definition("Mail", r#"not in segment "Blocked""#), Wait::Unspecified)
+        .await
+        .unwrap();
+    // Built by the same pool, after Mail would have been.
+    service.try_create(definition("Later", "everyone"), Wait::Unspecified).await.unwrap();
+    eventually(async || service.count("Later").await.ok()).await;
+
+    assert_eq!(service.segment("Mail").await.member_count, None);
+    assert_eq!(reason(&service.check("Mail", "ana").await.unwrap_err()), "SEGMENT_PENDING");
+    assert_eq!(
+        reason(&service.preview(r#"not in segment "Blocked""#).await.unwrap_err()),
+        "SEGMENT_PENDING"
+    );
+    drop(held);
+    service.settle().await;
+    assert_eq!(service.history("Mail").await, ["+ben"]);
+}
+
+#[tokio::test]
+async fn a_contact_passes_through_no_state_that_never_was() {
+    let service = Service::start().await;
+    service.create("Buyers", "did(purchase)").await;
+    service.create("Nobody", r#"did(purchase) and not in segment "Buyers""#).await;
+
+    for contact in ["ana", "ben", "cy"] {
+        service.did(contact, "purchase").await;
+    }
+
+    assert!(service.history("Nobody").await.is_empty());
+}
+
+#[tokio::test]
+async fn a_stuck_rebuild_holds_up_neither_writes_nor_other_segments() {
+    let service = Service::start().await;
+    service.create("Buyers", "did(purchase)").await;
+    service.did("ana", "login").await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service.try_create(definition("Stuck", "did(login)"), Wait::Unspecified).await.unwrap();
+    held.reached().await;
+
+    service
+        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
+        .await
+        .unwrap();
+
+    eventually(async || service.check("Buyers", "ana").await.unwrap().then_some(())).await;
+    assert_eq!(service.segment("Stuck").await.readiness(), Readiness::Pending);
+}
+
+#[tokio::test]
+async fn a_rebuild_asked_for_again_while_it_runs_reflects_the_second_request() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "pro"}})).await;
+    service.create("List", "").await;
+    let refresh = Some(Refresh { mode: refresh::Mode::Manual.into(), ..Default::default() });
+    service
+        .create_as(SegmentDefinition {
+            refresh,
+            ..definition("S", r#"plan = "pro" and in segment "List""#)
+        })
+        .await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service.try_rebuild("S", Wait::Unspecified).await.unwrap();
+    held.reached().await;
+
+    let add = AddMembersRequest {
+        workspace: service.workspace(),
+        segment: "List".into(),
+        contact_ids: texts(&["ana"]),
+        ..Default::default()
+    };
+    service.client.memberships().add_members(add).await.unwrap();
+    service.try_rebuild("S", Wait::Unspecified).await.unwrap();
+    drop(held);
+    service.settle().await;
+
+    assert_eq!(service.members("S").await, ["ana"]);
+}
+
+#[tokio::test]
+async fn a_rule_too_costly_for_the_writer_drops_to_the_evaluator() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "free"}})).await;
+    let segment = service.create("Pro", BOTH_TIERS[1]).await;
+    let dependent = service.create("Rest", r#"not in segment "Pro""#).await;
+    assert_eq!(
+        (segment.tier(), dependent.tier()),
+        (segment::Tier::Incremental, segment::Tier::Incremental)
+    );
+    assert_eq!(dependent.tier_reason, r#"it names "Pro", which is not inline"#);
+
+    service.upsert(json!({"ana": {"plan": "pro"}})).await;
+
+    assert_eq!(service.history("Rest").await, ["+ana", "-ana"]);
+}
