@@ -197,7 +197,7 @@ mod tests {
     #[test]
     fn refuses_what_re2_lacks_or_reads_differently() {
         let patterns = r"( a** a{1001} (a{100}){11} a{01} (?=a) (a)\1 (?x)a (?u:a) \u0041 \<a [a&&b]
-            [[a]] [--!] []-!] \p{greek} \p{sc=Greek} \p{Emoji} (?P<a.b>x) \pL{1000}";
+            [[a]] [--!] []-!] \p{greek} \p{sc=Greek} \p{Emoji} (?P<a.b>x) \pL{1000} \Qa\E \C \012 \p{^Greek} a{";
         for pattern in patterns.split_whitespace().chain(["a{1, 2}"]) {
             assert!(check(pattern).is_err(), "{pattern}");
         }

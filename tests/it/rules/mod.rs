@@ -4,6 +4,8 @@ mod agreement;
 mod checking;
 mod generate;
 mod limits;
+mod manual;
 mod reference;
+mod scripts;
 mod syntax;
 mod world;

@@ -12,8 +12,9 @@ use segmentd::rule::explain::{Explainer, Explanation};
 use segmentd::rule::{self, Checked, Moment, Plan, RuleError, SegmentDirectory, Source};
 use segmentd::store::clickhouse::{Budget, ClickHouse};
 use segmentd::store::{StoreConfig, Stores};
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
+use crate::local_stack::clickhouse_client;
 use crate::stores::stores;
 
 const BUDGET: Budget = Budget { time: Duration::from_secs(300), memory_bytes: 2 << 30 };
@@ -37,6 +38,15 @@ pub struct World {
     pub segments: Vec<(SegmentId, String, ContactSet)>,
     /// One for each write, so that older versions stay in ClickHouse beside newer ones.
     log: Vec<Commit>,
+    /// The same writes as a caller sends them.
+    pub writes: Vec<Write>,
+}
+
+/// In the JSON that the harness takes.
+pub enum Write {
+    Contacts(Json),
+    Events(Json),
+    Deletion(String),
 }
 
 pub struct Person {
@@ -52,8 +62,8 @@ impl World {
         for (name, kind) in FIELDS {
             workspace.fields.add(name, kind).unwrap();
         }
-        let (people, segments, log) = Default::default();
-        Self { workspace, now, people, living: ContactSet::new(), segments, log }
+        let (people, segments, log, writes) = Default::default();
+        Self { workspace, now, people, living: ContactSet::new(), segments, log, writes }
     }
 
     pub fn moment(&self) -> Moment {
@@ -72,6 +82,7 @@ impl World {
     pub fn update(&mut self, ordinal: Ordinal, fields: Json) {
         let contact = &mut self.people[ordinal as usize].contact;
         let id = contact.id().to_owned();
+        self.writes.push(Write::Contacts(json!({ &id: fields })));
         let patch = ContactPatch { id: id.clone(), fields: inputs(fields), as_of: None };
         let mut known = Cow::Borrowed(&self.workspace.fields);
         contact.apply(patch, &mut known, &self.workspace.settings, self.now).unwrap();
@@ -82,10 +93,15 @@ impl World {
     pub fn delete(&mut self, ordinal: Ordinal) {
         self.living.remove(ordinal);
         let id = format!("c{ordinal}");
+        self.writes.push(Write::Deletion(id.clone()));
         self.commit().deleted_contacts.push(DeletedContact { ordinal, id, forget: false });
     }
 
     pub fn track(&mut self, ordinal: Ordinal, name: &str, time: Time, id: &str, properties: Json) {
+        self.writes.push(Write::Events(json!([{
+            "contact": format!("c{ordinal}"), "name": name, "time": time.to_string(), "id": id,
+            "properties": properties,
+        }])));
         let input = EventInput {
             contact_id: format!("c{ordinal}"),
             name: name.into(),
@@ -148,7 +164,8 @@ impl World {
         let clickhouse = Stores::open(&config).await.unwrap().clickhouse;
         clickhouse.sync_contacts_table(&self.workspace).await.unwrap();
         for table in ["events".to_owned(), self.workspace.contacts_table()] {
-            execute(&format!("SYSTEM STOP MERGES {database}.{table}")).await;
+            let stop = format!("SYSTEM STOP MERGES {database}.{table}");
+            clickhouse_client(&stores().clickhouse).query_raw(&stop).execute().await.unwrap();
         }
         for part in 0..3 {
             let commits: Vec<_> = self.log.iter().skip(part).step_by(3).collect();
@@ -240,13 +257,4 @@ fn inputs(object: Json) -> Vec<(String, Input)> {
         panic!("not an object")
     };
     members.into_iter().collect()
-}
-
-async fn execute(sql: &str) {
-    let mut url = url::Url::parse(&stores().clickhouse).unwrap();
-    let client = clickhouse::Client::default()
-        .with_user(url.username())
-        .with_password(url.password().unwrap_or_default());
-    url.set_username("").and(url.set_password(None)).unwrap();
-    client.with_url(url).query_raw(sql).execute().await.unwrap();
 }
