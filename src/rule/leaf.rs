@@ -74,11 +74,6 @@ impl Leaf {
     pub(super) fn new(kind: LeafKind) -> Self {
         Self { hash: FixedState::default().hash_one(&kind), kind }
     }
-
-    /// Whether it is answered from the events table, rather than the contacts table.
-    pub fn reads_events(&self) -> bool {
-        !matches!(self.kind, LeafKind::Attributes(_))
-    }
 }
 
 impl PartialEq for Leaf {

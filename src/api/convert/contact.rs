@@ -39,7 +39,7 @@ fn inputs(object: Option<Struct>) -> Result<Vec<(String, Input)>, Invalid> {
     Ok(inputs)
 }
 
-fn value(input: Input) -> prost_types::Value {
+pub(super) fn value(input: Input) -> prost_types::Value {
     let kind = match input {
         Input::Null => Kind::NullValue(0),
         Input::Boolean(flag) => Kind::BoolValue(flag),

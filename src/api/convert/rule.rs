@@ -2,13 +2,12 @@
 //!
 //! These functions recurse. That is safe because protobuf decoding stops at 100 nested messages.
 
-use prost_types::value::Kind as ValueKind;
-use prost_types::{Duration, ListValue, Struct};
+use prost_types::Duration;
 
 use crate::model::rule::{
     End, Engagement, Function, Funnel, Literal, Operator, Selector, Subject, Summary, Test, Touch,
 };
-use crate::model::{Input, Invalid, Rule};
+use crate::model::{Invalid, Rule};
 use crate::proto::rule::condition::Subject as SubjectKind;
 use crate::proto::rule::literal::Kind as LiteralKind;
 use crate::proto::rule::{self as wire, Kind};
@@ -233,27 +232,8 @@ pub fn warning_to_proto(warning: Warning) -> proto::RuleWarning {
 pub fn explanation_to_proto(explanation: Explanation) -> proto::RuleExplanation {
     proto::RuleExplanation {
         condition: explanation.condition,
-        actual: explanation.actual.map(value_to_proto),
+        actual: explanation.actual.map(super::contact::value),
         verdict: explanation.verdict,
         children: explanation.children.into_iter().map(explanation_to_proto).collect(),
     }
-}
-
-fn value_to_proto(input: Input) -> prost_types::Value {
-    let kind = match input {
-        Input::Null => ValueKind::NullValue(0),
-        Input::Boolean(flag) => ValueKind::BoolValue(flag),
-        Input::Number(number) => ValueKind::NumberValue(number),
-        Input::Text(text) => ValueKind::StringValue(text),
-        Input::List(items) => ValueKind::ListValue(ListValue {
-            values: items.into_iter().map(value_to_proto).collect(),
-        }),
-        Input::Object(members) => ValueKind::StructValue(Struct {
-            fields: members
-                .into_iter()
-                .map(|(name, value)| (name, value_to_proto(value)))
-                .collect(),
-        }),
-    };
-    prost_types::Value { kind: Some(kind) }
 }
