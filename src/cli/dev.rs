@@ -1,14 +1,17 @@
 //! `segmentd dev`: the service and its three stores, on this machine.
 
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
+use std::path::{self, Path, PathBuf};
+use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use clap::Args;
+use futures::FutureExt;
 use tokio::task::block_in_place;
 use tracing::Level;
 
+use super::output::{self, note};
 use super::serve::{Settings, listen, stop_signal};
 use super::{DEFAULT_PORT, sample};
 use crate::client::Client;
@@ -36,22 +39,27 @@ impl Dev {
         // Before the stores, so that a port in use is reported at once.
         let listener = listen((Ipv4Addr::LOCALHOST, self.port).into(), "--port").await?;
         let address = listener.local_addr()?;
-        let dir = self.dir.clone().map_or_else(local::default_dir, Ok)?;
-        let mut stack = block_in_place(|| LocalStack::start(&dir, &|line| eprintln!("{line}")))?;
+        let dir = path::absolute(self.dir.clone().map_or_else(local::default_dir, Ok)?)?;
+        let mut stack = block_in_place(|| LocalStack::start(&dir, &|line| note(line)))?;
 
         let StoreUrls { clickhouse, mongodb, redis } = stack.urls().clone();
         let server = self.settings.start_server([clickhouse, mongodb, redis], listener).await?;
         let url = format!("http://{address}");
+        // From here Ctrl-C waits its turn: a sample that is half loaded would stay so.
+        let mut stop = pin!(stop_signal()?);
         let has_sample = self.prepare(&Client::new(&url, "default")?.with_actor("sample")).await?;
-        let stop = stop_signal()?;
-        println!("ready on {url}, with data in {}", dir.display());
-        self.suggest_commands(has_sample, (address.port() != DEFAULT_PORT).then_some(&url));
 
-        let outcome = tokio::select! {
-            () = stop => Ok(()),
-            error = store_failure(&mut stack) => Err(error),
-        };
-        eprintln!("Stopping");
+        let mut outcome = Ok(());
+        if stop.as_mut().now_or_never().is_none() {
+            output::print(&format!("ready on {url}, with data in {}", dir.display()))?;
+            let unusual_url = (address.port() != DEFAULT_PORT).then_some(&*url);
+            suggest_commands(has_sample, unusual_url, self.dir.is_some().then_some(&dir));
+            tokio::select! {
+                () = stop => {}
+                error = store_failure(&mut stack) => outcome = Err(error),
+            }
+        }
+        note("Stopping");
         server.stop().await;
         block_in_place(|| stack.stop());
         telemetry.stop();
@@ -66,34 +74,40 @@ impl Dev {
             found => found?.into_inner().revision,
         };
         if revision == 0 && !self.empty {
-            eprintln!("Loading sample data");
+            note("Loading sample data");
             sample::load(client).await?;
         }
         Ok(sample::is_loaded(client).await)
     }
+}
 
-    fn suggest_commands(&self, has_sample: bool, unusual_url: Option<&String>) {
-        // As it was started, since after `cargo run` it is not on the PATH.
-        let program = std::env::args().next().unwrap_or_else(|| "segmentd".to_owned());
-        eprintln!("\nIn another terminal, try:");
-        if let Some(url) = unusual_url {
-            eprintln!("  export SEGMENTD_URL={url}");
-        }
-        if let Some(dir) = &self.dir {
-            eprintln!(
-                "  export SEGMENTD_DIR='{}'",
-                dir.display().to_string().replace('\'', r"'\''")
-            );
-        }
-        let first_steps = [
-            "import contacts FILE.csv",
-            "segment create Reachable --rule 'email is not empty'",
-            "members Reachable",
-        ];
-        for command in if has_sample { &sample::COMMANDS[..] } else { &first_steps[..] } {
-            eprintln!("  {program} {command}");
-        }
-        eprintln!("\nCtrl-C stops everything. The data stays.");
+fn suggest_commands(has_sample: bool, unusual_url: Option<&str>, unusual_dir: Option<&Path>) {
+    // As it was started, since after `cargo run` it is not on the PATH.
+    let program = std::env::args_os().next().unwrap_or_else(|| "segmentd".into());
+    let program = shell_word(&program.to_string_lossy());
+    note("\nIn another terminal, try:");
+    if let Some(url) = unusual_url {
+        note(format_args!("  export SEGMENTD_URL={url}"));
+    }
+    if let Some(dir) = unusual_dir {
+        note(format_args!("  export SEGMENTD_DIR={}", shell_word(&dir.to_string_lossy())));
+    }
+    let first_steps = [
+        "import contacts FILE.csv",
+        "segment create Reachable --rule 'email is not empty'",
+        "members Reachable",
+    ];
+    for command in if has_sample { &sample::COMMANDS[..] } else { &first_steps[..] } {
+        note(format_args!("  {program} {command}"));
+    }
+    note("\nCtrl-C stops everything. The data stays.");
+}
+
+fn shell_word(text: &str) -> String {
+    if text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
     }
 }
 

@@ -1,27 +1,58 @@
 //! The `segmentd` command. Results go to standard output, and everything else to standard error.
 
+mod assignment;
+mod check;
+mod consumer;
+mod contact;
+mod delta;
 mod dev;
+mod explain;
+mod failure;
+mod field;
+mod history;
 mod import;
 mod members;
+mod output;
+mod preview;
+mod records;
+mod rule_text;
+mod run;
 mod sample;
+mod segment;
 mod serve;
 mod sql;
 mod sync;
 mod telemetry;
+mod time;
+mod verify;
 mod wait;
+mod watch;
+mod wire;
+mod workspace;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
+use serde_json::{Value as Json, json};
 
 use crate::client::Client;
 
 const DEFAULT_PORT: u16 = 7433;
 
+const EXAMPLES: &str = r#"Examples:
+  segmentd dev
+  segmentd import contacts customers.csv
+  segmentd preview 'plan = "pro" and not did(login within 30d)'
+  segmentd segment create Dormant --rule 'plan = "pro" and not did(login within 30d)'
+  segmentd members Dormant --fields email
+  segmentd watch Dormant --json
+
+SEGMENTD_TOKEN, if set, is sent as the bearer token of every call."#;
+
 /// Customer segmentation that is fresh in milliseconds, exact, and never loses a delta.
 #[derive(Parser)]
-#[command(name = "segmentd", version, max_term_width = 100)]
+#[command(name = "segmentd", version, max_term_width = 100, after_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -50,14 +81,51 @@ enum Command {
     Dev(dev::Dev),
     /// Run the service against given servers
     Serve(serve::Serve),
+    /// Create, configure, pause and delete workspaces
+    #[command(subcommand, after_help = workspace::EXAMPLES)]
+    Workspace(workspace::Command),
+    /// Register, list and delete the fields of contacts
+    #[command(subcommand, after_help = field::EXAMPLES)]
+    Field(field::Command),
     /// Import contacts or events from a file
     Import(import::Import),
+    /// Read, change and delete single contacts, and record their events
+    #[command(subcommand, after_help = contact::EXAMPLES)]
+    Contact(contact::Command),
+    /// Count and sample the contacts that a rule selects, without saving it
+    #[command(after_help = preview::EXAMPLES)]
+    Preview(preview::Preview),
+    /// Check a rule, and print it as it would be stored
+    Validate(preview::Validate),
+    /// Define and inspect segments, and pin contacts in or out
+    #[command(subcommand, after_help = segment::EXAMPLES)]
+    Segment(segment::Command),
+    /// Inspect and cancel the rebuilds of segments
+    #[command(subcommand, after_help = run::EXAMPLES)]
+    Run(run::Command),
     /// Print or count the members of a segment
     Members(members::Members),
+    /// Print whether a contact is a member: true or false
+    #[command(after_help = check::EXAMPLES)]
+    Check(check::Check),
+    /// Show why a contact is or is not a member
+    Explain(explain::Explain),
+    /// Print who entered and left, oldest first
+    #[command(after_help = history::EXAMPLES)]
+    History(history::History),
+    /// Print who enters and leaves, as it happens
+    #[command(after_help = watch::EXAMPLES)]
+    Watch(watch::Watch),
+    /// List and delete the named watchers
+    #[command(subcommand)]
+    Consumer(consumer::Command),
     /// Keep ad platforms and webhooks in step with segments
     Sync(sync::Sync),
     /// Query the local ClickHouse, as an analyst would
+    #[command(after_help = sql::EXAMPLES)]
     Sql(sql::Sql),
+    /// Check that the rules, the index, segment_members and the history agree
+    Verify,
 }
 
 impl Global {
@@ -73,27 +141,62 @@ impl Global {
         }
         Ok(client)
     }
+
+    /// Prints a result in the form that was asked for.
+    fn print(&self, json: &Json, text: &str) -> Result<()> {
+        Ok(if self.json { output::print(&output::json_line(json)) } else { output::print(text) }?)
+    }
+
+    /// Prints a list as JSON Lines, or else as `to_text` has it.
+    fn print_each<T>(
+        &self,
+        items: &[T],
+        to_json: impl Fn(&T) -> Json,
+        to_text: impl FnOnce() -> String,
+    ) -> Result<()> {
+        let json_lines = items.iter().map(|item| output::json_line(&to_json(item)));
+        Ok(output::print(&if self.json { output::lines(json_lines) } else { to_text() })?)
+    }
+
+    fn print_deleted(&self, kind: &str, name: &str) -> Result<()> {
+        let text = format!("Deleted the {kind} {}", output::quoted(name));
+        self.print(&json!({ "name": name, "deleted": true }), &text)
+    }
 }
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let Cli { command, global } = Cli::parse();
     let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
-    match runtime.and_then(|runtime| runtime.block_on(run(cli))) {
+    match runtime.and_then(|runtime| runtime.block_on(dispatch(command, &global))) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if failure::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            output::note(format_args!("error: {}", failure::describe(&error, &global.url)));
             ExitCode::FAILURE
         }
     }
 }
 
-async fn run(Cli { command, global }: Cli) -> Result<()> {
+async fn dispatch(command: Command, global: &Global) -> Result<()> {
     match command {
         Command::Dev(dev) => dev.run().await,
         Command::Serve(serve) => serve.run().await,
-        Command::Import(import) => import.run(&global).await,
-        Command::Members(members) => members.run(&global).await,
-        Command::Sync(sync) => sync.run(&global).await,
-        Command::Sql(sql) => sql.run(&global).await,
+        Command::Workspace(workspace) => workspace.run(global).await,
+        Command::Field(field) => field.run(global).await,
+        Command::Import(import) => import.run(global).await,
+        Command::Contact(contact) => contact.run(global).await,
+        Command::Preview(preview) => preview.run(global).await,
+        Command::Validate(validate) => validate.run(global).await,
+        Command::Segment(segment) => segment.run(global).await,
+        Command::Run(run) => run.run(global).await,
+        Command::Members(members) => members.run(global).await,
+        Command::Check(check) => check.run(global).await,
+        Command::Explain(explain) => explain.run(global).await,
+        Command::History(history) => history.run(global).await,
+        Command::Watch(watch) => watch.run(global).await,
+        Command::Consumer(consumer) => consumer.run(global).await,
+        Command::Sync(sync) => sync.run(global).await,
+        Command::Sql(sql) => sql.run(global).await,
+        Command::Verify => verify::run(global).await,
     }
 }

@@ -11,6 +11,9 @@ use crate::proto::*;
 const CONTACTS: usize = 2_000;
 const DAY: i64 = 24 * 3600;
 
+/// The contact of [`COMMANDS`]: a quiet one on the pro plan, who is one write from being at risk.
+const EXAMPLE_CONTACT: &str = "c0001";
+
 const SEGMENTS: [(&str, &str); 5] = [
     ("Enterprise", r#"plan = "enterprise""#),
     ("New in North America", r#"created_at within 30d and country in ["US", "CA"]"#),
@@ -19,12 +22,13 @@ const SEGMENTS: [(&str, &str); 5] = [
     ("At risk", r#"in segment "Enterprise" and in segment "Quiet""#),
 ];
 
-pub const COMMANDS: [&str; 7] = [
+pub const COMMANDS: [&str; 8] = [
     "segment list",
+    "segment show 'At risk'",
     "members 'At risk' --fields email,plan,seats",
+    "preview 'sum(purchase.amount within 90d) > 500' --fields email,plan",
     "explain 'At risk' c0001",
-    "preview 'sum(purchase.amount within 90d) > 500'",
-    "watch Enterprise",
+    "watch Enterprise 'At risk' &",
     "contact set c0001 plan=enterprise",
     "sql 'SELECT segment, count() FROM current_members GROUP BY segment'",
 ];
@@ -99,9 +103,16 @@ impl Generator {
         let tags =
             ["newsletter", "beta", "webinar"].into_iter().filter(|_| self.random.random_bool(0.3));
         let tags = ListValue { values: tags.map(|tag| text(tag).into()).collect() };
+        let plan = match &*id {
+            EXAMPLE_CONTACT => text("pro"),
+            _ => self.one_of(&["free", "free", "free", "pro", "pro", "enterprise"]),
+        };
+        // Numbers from 555-0100 to 555-0199 belong to nobody.
+        let phone = self.random.random_bool(0.4).then(|| format!("+120255501{:02}", number % 100));
         let fields = [
             ("email", text(format!("{id}@example.com"))),
-            ("plan", self.one_of(&["free", "free", "free", "pro", "pro", "enterprise"])),
+            ("phone", text(phone.unwrap_or_default())),
+            ("plan", plan),
             ("country", self.one_of(&["US", "US", "CA", "GB", "DE", "IN", "BR"])),
             ("seats", Kind::NumberValue(f64::from(self.random.random_range(1..15_u32).pow(2)))),
             ("birthday", text(birthday)),
@@ -112,7 +123,9 @@ impl Generator {
     }
 
     fn events(&mut self, contact_id: &str) -> Vec<Event> {
-        let (logins, purchases) = (self.random.random_range(0..10), self.random.random_range(0..5));
+        let logins =
+            if contact_id == EXAMPLE_CONTACT { 0 } else { self.random.random_range(0..10) };
+        let purchases = self.random.random_range(0..5);
         let names =
             std::iter::repeat_n("login", logins).chain(std::iter::repeat_n("purchase", purchases));
         let event = |name: &str| Event {

@@ -10,8 +10,8 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 
-use super::DEFAULT_PORT;
 use super::telemetry::Telemetry;
+use super::{DEFAULT_PORT, output};
 use crate::api::Server;
 use crate::engine::{Budget, Config, Engine, TimeSource};
 use crate::store::{StoreConfig, Stores};
@@ -125,7 +125,7 @@ impl Serve {
             .start_server([self.clickhouse_url, self.mongodb_url, self.redis_url], listener)
             .await?;
         let stop = stop_signal()?;
-        println!("ready on http://{address}");
+        output::print(&format!("ready on http://{address}"))?;
         stop.await;
         server.stop().await;
         telemetry.stop();

@@ -6,12 +6,19 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use clap::Args;
 
+use super::output::printable_lines;
 use crate::local;
 use crate::store::clickhouse::ClickHouse;
+
+pub const EXAMPLES: &str = r#"Examples:
+  segmentd sql 'SHOW TABLES'
+  segmentd sql 'SELECT segment, count() FROM current_members GROUP BY segment'
+  segmentd sql "SELECT * FROM membership_history WHERE contact_id = 'c42'" --format CSVWithNames"#;
 
 #[derive(Args)]
 pub struct Sql {
     /// A read-only query, or - to read it from standard input
+    #[arg(allow_hyphen_values = true)]
     query: String,
     /// The directory of the `segmentd dev` that is running
     #[arg(long, env = "SEGMENTD_DIR")]
@@ -36,15 +43,25 @@ impl Sql {
         let query =
             if self.query == "-" { std::io::read_to_string(std::io::stdin())? } else { self.query };
         let mut output = std::io::stdout();
+        let is_terminal = output.is_terminal();
         let format = match &self.format {
             Some(format) => format,
             None if global.json => "JSONEachRow",
-            None if output.is_terminal() => "PrettyCompact",
+            None if is_terminal => "PrettyCompact",
             None => "TSV",
         };
-        let outcome = ClickHouse::new(&url, &self.database)?
-            .analyse(&query, format, |chunk| output.write_all(chunk))
-            .await;
+        // What a terminal gets is escaped, line by line because a chunk may end inside a character.
+        let mut unwritten = Vec::new();
+        let write = |chunk: &[u8]| {
+            if !is_terminal {
+                return output.write_all(chunk);
+            }
+            unwritten.extend_from_slice(chunk);
+            let end = unwritten.iter().rposition(|byte| *byte == b'\n').map_or(0, |at| at + 1);
+            write_escaped(&mut output, unwritten.drain(..end).as_slice())
+        };
+        let outcome = ClickHouse::new(&url, &self.database)?.analyse(&query, format, write).await;
+        write_escaped(&mut output, &unwritten)?;
         outcome.map_err(|error| match error {
             clickhouse::error::Error::BadResponse(message) => anyhow!(message),
             clickhouse::error::Error::Other(error) => error
@@ -54,4 +71,8 @@ impl Sql {
         })?;
         Ok(output.flush()?)
     }
+}
+
+fn write_escaped(output: &mut impl Write, bytes: &[u8]) -> std::io::Result<()> {
+    output.write_all(printable_lines(&String::from_utf8_lossy(bytes)).as_bytes())
 }

@@ -1,8 +1,9 @@
 //! What a command that changes something waits for.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 
+use super::output::{note, printable, quoted, warn};
 use crate::client::Client;
 use crate::proto::{AwaitRevisionRequest, Wait, outstanding};
 
@@ -14,9 +15,24 @@ pub struct Waiting {
 }
 
 impl Waiting {
+    pub fn is_declined(self) -> bool {
+        self.no_wait
+    }
+
     /// Waits until segments and ClickHouse reflect `revision`, however long that takes. Warns of
     /// the segments that will not, because they are paused or failing, and returns them.
     pub async fn until_reflected(
+        self,
+        client: &Client,
+        revision: u64,
+    ) -> Result<Vec<outstanding::Segment>> {
+        let behind = self.outstanding(client, revision).await?;
+        warn_of(&behind);
+        Ok(behind)
+    }
+
+    /// Like [`Self::until_reflected`], without the warnings.
+    pub async fn outstanding(
         self,
         client: &Client,
         revision: u64,
@@ -30,22 +46,23 @@ impl Waiting {
             wait: Wait::Clickhouse.into(),
         };
         loop {
-            let response = client.workspaces().await_revision(request.clone()).await?.into_inner();
-            let outstanding = response.outstanding.unwrap_or_default();
+            let response = client.workspaces().await_revision(request.clone()).await;
+            let response = response.context("the change is stored, but waiting for it failed")?;
+            let outstanding = response.into_inner().outstanding.unwrap_or_default();
             if !outstanding.timed_out {
-                for segment in &outstanding.segments {
-                    eprintln!(
-                        "warning: segment {:?} is not up to date: {}",
-                        segment.name, segment.reason
-                    );
-                }
                 return Ok(outstanding.segments);
             }
-            eprintln!(
-                "The change is stored. Still waiting for segments and ClickHouse; Ctrl-C is safe."
+            note(
+                "The change is stored. Still waiting for segments and ClickHouse; Ctrl-C is safe.",
             );
             // A wait also ends early while ClickHouse is failing.
             tokio::time::sleep(std::time::Duration::from_secs(2)).await;
         }
+    }
+}
+
+pub fn warn_of(behind: &[outstanding::Segment]) {
+    for outstanding::Segment { name, reason, .. } in behind {
+        warn(format_args!("segment {} is not up to date: {}", quoted(name), printable(reason)));
     }
 }

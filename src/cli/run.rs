@@ -1,0 +1,220 @@
+//! `segmentd run`: the rebuilds of segments.
+
+use std::io::Write;
+use std::num::NonZeroU32;
+
+use anyhow::Result;
+use clap::Subcommand;
+use serde_json::{Value as Json, json};
+
+use super::Global;
+use super::output::{counted, json_line, note, printable, sheet, table};
+use super::time::{exact_time, millis, short_time, spell_duration};
+use super::wire::{LARGEST_PAGE, Word, non_empty};
+use crate::client::Client;
+use crate::proto::run::State;
+use crate::proto::*;
+
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd run list VIP --limit 5
+  segmentd run cancel --all
+  segmentd run watch --json";
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List runs, newest first
+    List {
+        /// Only this segment's
+        segment: Option<String>,
+        /// Only those that are queued or running
+        #[arg(long)]
+        open: bool,
+        /// The most to list
+        #[arg(long, value_name = "N", default_value = "50")]
+        limit: NonZeroU32,
+    },
+    /// Print one run
+    #[command(alias = "get")]
+    Show {
+        /// The run's id
+        id: String,
+    },
+    /// Cancel a run that is queued or running
+    Cancel {
+        /// The run's id
+        #[arg(required_unless_present = "all")]
+        id: Option<String>,
+        /// Every such run
+        #[arg(long, conflicts_with = "id")]
+        all: bool,
+    },
+    /// Print each run as it finishes
+    Watch {
+        /// Only these segments'
+        #[arg(value_name = "SEGMENT")]
+        segments: Vec<String>,
+    },
+}
+
+impl Command {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let client = global.client()?;
+        match self {
+            Self::List { segment, open, limit } => {
+                let runs = list(&client, segment.unwrap_or_default(), open, limit.get()).await?;
+                print_all(global, &runs)
+            }
+            Self::Show { id } => {
+                let run = get(&client, &id).await?;
+                global.print(&to_json(&run), &to_sheet(&run))
+            }
+            Self::Cancel { id, all } => {
+                let request = CancelRunRequest {
+                    workspace: client.workspace(),
+                    run_id: id.unwrap_or_default(),
+                    all,
+                    ..Default::default()
+                };
+                print_all(global, &client.segments().cancel_run(request).await?.into_inner().runs)
+            }
+            Self::Watch { segments } => watch(global, &client, segments).await,
+        }
+    }
+}
+
+pub async fn get(client: &Client, id: &str) -> Result<Run> {
+    let request = GetRunRequest {
+        workspace: client.workspace(),
+        run_id: id.to_owned(),
+        ..Default::default()
+    };
+    Ok(client.segments().get_run(request).await?.into_inner().run.unwrap_or_default())
+}
+
+async fn list(client: &Client, segment: String, only_open: bool, limit: u32) -> Result<Vec<Run>> {
+    let mut request =
+        ListRunsRequest { workspace: client.workspace(), segment, only_open, ..Default::default() };
+    let mut runs = Vec::new();
+    while let wanted @ 1.. = limit.saturating_sub(runs.len() as u32) {
+        request.page_size = wanted.min(LARGEST_PAGE);
+        let page = client.segments().list_runs(request.clone()).await?.into_inner();
+        runs.extend(page.runs);
+        if page.next_page_token.is_empty() {
+            return Ok(runs);
+        }
+        request.page_token = page.next_page_token;
+    }
+    note("There are older runs; --limit lists more.");
+    Ok(runs)
+}
+
+async fn watch(global: &Global, client: &Client, segments: Vec<String>) -> Result<()> {
+    let request = WatchRunsRequest { workspace: client.workspace(), segments };
+    let mut finished = client.segments().watch_runs(request).await?.into_inner();
+    note("Watching for runs that finish");
+    while let Some(message) = finished.message().await? {
+        let run = message.run.unwrap_or_default();
+        let line = if global.json {
+            json_line(&to_json(&run))
+        } else {
+            let time = short_time(run.finish_time);
+            printable(&format!("{time}  {}  {}", run.segment_name, summary(&run))).into_owned()
+        };
+        writeln!(std::io::stdout(), "{line}")?;
+    }
+    Ok(())
+}
+
+pub fn print_all(global: &Global, runs: &[Run]) -> Result<()> {
+    let header =
+        ["RUN", "SEGMENT", "TRIGGER", "STATE", "MATCHED", "ADDED", "REMOVED", "QUEUED", "TOOK"];
+    let to_row = |run: &Run| {
+        [
+            run.id.clone(),
+            run.segment_name.clone(),
+            run.trigger().word(),
+            state(run),
+            count(run, run.matched),
+            count(run, run.added),
+            count(run, run.removed),
+            short_time(run.queue_time),
+            run.duration.map(spell_duration).unwrap_or_default(),
+        ]
+    };
+    global.print_each(runs, to_json, || table(&header, runs.iter().map(to_row)))
+}
+
+/// The run on one line.
+pub fn summary(run: &Run) -> String {
+    let Run { id, rule_version, matched, added, removed, error, .. } = run;
+    let outcome = match run.state() {
+        State::Succeeded => format!(": {matched} matched, {added} added, {removed} removed"),
+        _ if !error.is_empty() => format!(": {error}"),
+        _ => String::new(),
+    };
+    format!("{id} ({}, rule version {rule_version}) {}{outcome}", run.trigger().word(), state(run))
+}
+
+fn state(run: &Run) -> String {
+    match (run.state(), run.failed_attempts) {
+        (State::Running, _) => format!("running, {:.0}% done", run.progress * 100.0),
+        (State::Queued, failures @ 1..) => {
+            format!("queued after {}", counted(failures.into(), "failure"))
+        }
+        (state, _) => state.word(),
+    }
+}
+
+/// Counts mean nothing until the run has succeeded.
+fn known(run: &Run, count: u64) -> Option<u64> {
+    (run.state() == State::Succeeded).then_some(count)
+}
+
+fn count(run: &Run, count: u64) -> String {
+    known(run, count).map(|count| count.to_string()).unwrap_or_default()
+}
+
+fn to_sheet(run: &Run) -> String {
+    let is_audit = run.trigger() == run::Trigger::Audit;
+    sheet([
+        ("Run", run.id.clone()),
+        ("Segment", run.segment_name.clone()),
+        ("Rule version", run.rule_version.to_string()),
+        ("Trigger", run.trigger().word()),
+        ("State", state(run)),
+        ("Error", run.error.clone()),
+        ("Matched", count(run, run.matched)),
+        ("Added", count(run, run.added)),
+        ("Removed", count(run, run.removed)),
+        ("Drift", if is_audit { count(run, run.drift) } else { String::new() }),
+        ("Queued", short_time(run.queue_time)),
+        ("Started", short_time(run.start_time)),
+        ("Finished", short_time(run.finish_time)),
+        ("Took", run.duration.map(spell_duration).unwrap_or_default()),
+        ("Next attempt", short_time(run.retry_time)),
+    ])
+}
+
+pub fn to_json(run: &Run) -> Json {
+    json!({
+        "id": run.id,
+        "segment": run.segment_name,
+        "segment_id": run.segment_id,
+        "rule_version": run.rule_version,
+        "trigger": run.trigger().word(),
+        "state": run.state().word(),
+        "progress": run.progress,
+        "matched": known(run, run.matched),
+        "added": known(run, run.added),
+        "removed": known(run, run.removed),
+        "drift": known(run, run.drift),
+        "queue_time": exact_time(run.queue_time),
+        "start_time": exact_time(run.start_time),
+        "finish_time": exact_time(run.finish_time),
+        "duration_ms": run.duration.map(millis),
+        "failed_attempts": run.failed_attempts,
+        "retry_time": exact_time(run.retry_time),
+        "error": non_empty(&run.error),
+    })
+}
