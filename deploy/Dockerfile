@@ -1,0 +1,17 @@
+# From the repository's root: docker build -f deploy/Dockerfile .
+FROM rust:1.95-bookworm AS build
+WORKDIR /src
+COPY Cargo.toml Cargo.lock build.rs ./
+COPY clickhouse clickhouse
+COPY proto proto
+COPY src src
+# Cargo reads the manifest's test target even when it builds none.
+COPY tests/it/main.rs tests/it/main.rs
+RUN cargo build --release --locked --bin segmentd
+
+FROM gcr.io/distroless/cc-debian12:nonroot
+COPY --from=build /src/target/release/segmentd /usr/local/bin/segmentd
+ENV SEGMENTD_LISTEN=0.0.0.0:7433
+EXPOSE 7433
+ENTRYPOINT ["segmentd"]
+CMD ["serve"]
