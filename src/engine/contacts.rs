@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::flusher::Backlog;
 use super::index::Entry;
 use super::writer::crunch;
 use super::{Error, Outcome, RequestKey, Result, Tenant, Written, settings};
@@ -111,6 +112,7 @@ impl Tenant {
         key: Option<RequestKey>,
     ) -> Result<Written<Vec<Outcome>>> {
         Invalid::check_limit("batch", ids.len(), limits::BATCH_RECORDS, "records")?;
+        self.room(Backlog::has_room_for_writes).await?;
         self.transact(key, |draft| {
             let index = draft.index;
             let mut deleted = ContactSet::new();

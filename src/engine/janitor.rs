@@ -35,7 +35,9 @@ impl Tenant {
         // Trimmed first, or a restart could flush from the log what is erased below.
         self.trim().await?;
         self.clickhouse().erase_deleted_contacts(&self.workspace()).await?;
-        self.index.write().contacts.forget(&to_forget);
+        if !to_forget.is_empty() {
+            self.index.write().contacts.forget(&to_forget);
+        }
         self.drop_old_history(flushed).await?;
         self.reclaim_tombstones().await
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::flusher::Backlog;
 use super::index::{Entry, Index};
 use super::segments::is_archived;
 use super::{Outcome, RequestKey, Result, Tenant, Written};
@@ -42,6 +43,7 @@ impl Tenant {
         key: Option<RequestKey>,
     ) -> Result<Written<Vec<Outcome>>> {
         Invalid::check_limit("batch", contact_ids.len(), limits::BATCH_RECORDS, "records")?;
+        self.room(Backlog::has_room_for_writes).await?;
         self.transact(key, |draft| {
             let (index, now) = (draft.index, draft.time());
             let entry = takes_members(index.require(segment)?)?;
@@ -101,6 +103,7 @@ impl MemberImport {
 
     /// Returns the size of the imported set, and how many entered and left the segment.
     pub async fn commit(&self, key: Option<RequestKey>) -> Result<Written<[u64; 3]>> {
+        self.tenant.room(Backlog::has_room_for_rebuilds).await?;
         self.tenant
             .transact(key, |draft| {
                 let entry = takes_members(draft.index.require_id(self.segment)?)?;

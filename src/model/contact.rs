@@ -64,6 +64,11 @@ impl Contact {
         self.values.get(self.position(field).ok()?)?.1.as_ref()
     }
 
+    /// The size that counts against the limits.
+    pub fn size(&self) -> usize {
+        self.values.iter().flat_map(|(_, value)| value).map(Value::size).sum()
+    }
+
     fn position(&self, field: FieldId) -> Result<usize, usize> {
         self.values.binary_search_by_key(&field, |(id, _)| *id)
     }
@@ -97,8 +102,7 @@ impl Contact {
             writes.retain(|(field, _)| !self.has_been_written(*field));
         }
         let size = |value: Option<&Value>| value.map_or(0, Value::size);
-        let kept: usize = self.values.iter().map(|(_, value)| size(value.as_ref())).sum();
-        let total = writes.iter().fold(kept, |total, (field, value)| {
+        let total = writes.iter().fold(self.size(), |total, (field, value)| {
             total + size(value.as_ref()) - size(self.get(*field))
         });
         Invalid::check_limit("contact", total, limits::CONTACT_BYTES, "bytes")?;

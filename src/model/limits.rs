@@ -3,8 +3,9 @@
 pub const MESSAGE_BYTES: usize = 16 << 20;
 /// Contacts, events or ids in one write.
 pub const BATCH_RECORDS: usize = 10_000;
-/// The stored size of the contacts that one write changes.
-pub const BATCH_STORED_BYTES: usize = 128 << 20;
+/// The stored size of the contacts that one write changes. A commit holds them whole, and has to
+/// fit in one MongoDB transaction.
+pub const BATCH_STORED_BYTES: usize = 32 << 20;
 /// Segments times contacts in one `BatchCheck`.
 pub const BATCH_CHECKS: usize = 1_000_000;
 pub const PAGE_SIZE: usize = 10_000;

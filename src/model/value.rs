@@ -62,6 +62,18 @@ impl Input {
         }
     }
 
+    /// Roughly its size in a request.
+    pub fn size(&self) -> usize {
+        match self {
+            Input::Text(text) => text.len(),
+            Input::List(items) => items.iter().map(Input::size).sum(),
+            Input::Object(members) => {
+                members.iter().map(|(name, inner)| name.len() + inner.size()).sum()
+            }
+            _ => 8,
+        }
+    }
+
     fn is_nested(&self) -> bool {
         matches!(self, Input::List(_) | Input::Object(_))
     }

@@ -99,6 +99,10 @@ async fn any_name_is_only_a_name() {
         "?",
         "$set",
         "ordinal",
+        "_row_exists",
+        "_part",
+        "tags.size0",
+        "created_at.null",
         "record",
         "f100_a",
         "näme 名",
@@ -275,6 +279,7 @@ async fn a_deleted_field_is_gone_and_its_name_is_free() {
 async fn workspaces_are_apart_and_a_deleted_one_is_purged() {
     let mut service = Service::start().await;
     service.upsert(json!({"ana": {"plan": "pro"}})).await;
+    service.settle().await;
     service.use_new_workspace("acme-eu", "Europe/Berlin").await;
     service.upsert(json!({"ben": {"plan": 1}})).await;
     service.did("ben", "login").await;
@@ -337,4 +342,47 @@ async fn workspaces_are_apart_and_a_deleted_one_is_purged() {
         "0"
     );
     assert_eq!(service.sql("SELECT id FROM contacts_default").await, "ana");
+}
+
+#[tokio::test]
+async fn the_most_fields_with_the_longest_names_still_flush() {
+    let service = Service::start().await;
+    let name = |n: usize| format!("{n:\u{1F600}>128}");
+    service
+        .upsert(
+            json!({"ana": serde_json::Map::from_iter((12..1_000).map(|n| (name(n), json!(n))))}),
+        )
+        .await;
+
+    let refused =
+        service.try_upsert(json!({"ana": {"one more": 1}}), Wait::Clickhouse).await.unwrap();
+
+    assert_eq!(
+        refused.results[0].error,
+        "one more: cannot be added: a workspace has at most 1000 fields"
+    );
+    assert_eq!(service.sql(&format!("SELECT `{}` FROM contacts_default", name(999))).await, "999");
+}
+
+#[tokio::test]
+async fn a_batch_past_a_limit_is_refused_whole() {
+    let service = Service::start().await;
+    let batch = |ids: std::ops::Range<usize>, fields: serde_json::Value| {
+        ids.map(|n| (format!("c{n}"), fields.clone())).collect()
+    };
+    let refusal =
+        service.try_upsert(batch(0..10_001, json!({})), Wait::Unspecified).await.unwrap_err();
+    assert_eq!(refusal.message(), "batch: has 10001 records; the limit is 10000");
+
+    for third in 0..3 {
+        service
+            .upsert_only(batch(third * 200..(third + 1) * 200, json!({"name": "x".repeat(60_000)})))
+            .await;
+    }
+    let refusal = service
+        .try_upsert(batch(0..600, json!({"seats": 1})), Wait::Unspecified)
+        .await
+        .unwrap_err();
+    assert_eq!(refusal.message(), "batch: changes contacts that hold over 32 MiB in all; split it");
+    service.upsert_only(batch(0..550, json!({"seats": 1}))).await;
 }

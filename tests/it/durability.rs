@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use mongodb::bson::{Document, doc};
 use parking_lot::Mutex;
-use segmentd::client::Client;
 use segmentd::proto::*;
 use segmentd::store::Stores;
 use serde_json::json;
@@ -19,25 +18,11 @@ async fn no_acknowledged_write_is_lost_to_kill_9() {
     service.create("Even", "even = true").await;
     service.create("Busy", r#"count(tick) >= 2 and in segment "Even""#).await;
     service.stop().await;
-    let stores = service.store_config();
-    let serve = async |service: &mut Service| {
-        let arguments =
-            ["serve", "--listen", "127.0.0.1:0", "--lease-term", "1s", "--log-level", "warn"];
-        let mut command = service.command(&arguments);
-        let mut process = Background::start(
-            command
-                .env("SEGMENTD_MONGODB_URL", &stores.mongodb_url)
-                .env("SEGMENTD_REDIS_URL", &stores.redis_url),
-        );
-        service.url = process.ready().await;
-        service.client = Client::new(&service.url, "default").unwrap();
-        process
-    };
 
     // For each contact, the last count that was acknowledged, and how many events were.
     let acknowledged = Arc::new(Mutex::new(BTreeMap::<String, (u64, u64)>::new()));
     for round in 1..=3_u64 {
-        let mut process = serve(&mut service).await;
+        let mut process = service.serve(&["--lease-term", "1s"]).await;
         let writers = (0..4).map(|writer| {
             let (client, acknowledged) = (service.client.clone(), acknowledged.clone());
             tokio::spawn(async move {
@@ -83,7 +68,7 @@ async fn no_acknowledged_write_is_lost_to_kill_9() {
         }
     }
 
-    let _process = serve(&mut service).await;
+    let _process = service.serve(&["--lease-term", "1s"]).await;
     service.settle().await;
     let acknowledged = acknowledged.lock().clone();
     for (id, (count, events)) in acknowledged {

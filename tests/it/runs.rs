@@ -226,7 +226,7 @@ async fn three_failures_mark_a_segment_failed_and_spare_the_others() {
     })
     .await;
     assert_eq!((failed.readiness(), failed.member_count), (Readiness::Failed, Some(1)));
-    assert_eq!(failed.last_error, "ClickHouse refused a request: UNKNOWN_IDENTIFIER");
+    assert_eq!(failed.last_error, "ClickHouse refused a request: NO_SUCH_COLUMN_IN_TABLE");
     service.execute(&format!("ALTER TABLE {table} DROP COLUMN f100_note")).await;
     service.execute(&format!("ALTER TABLE {table} RENAME COLUMN hidden TO f100_note")).await;
     service.advance("1d").await;

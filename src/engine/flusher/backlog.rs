@@ -115,7 +115,9 @@ impl Backlog {
                 self.count_since_checkpoint(change.segment, change.touched.len());
                 let size = change.touched.len() as usize * MEMBER_BYTES;
                 bytes += size;
-                write_bytes += if change.cause == Cause::Write { size } else { 0 };
+                if matches!(change.cause, Cause::Write | Cause::Override | Cause::ContactDeleted) {
+                    write_bytes += size;
+                }
             }
             self.memberships.push(part, bytes, write_bytes);
         }
@@ -159,7 +161,7 @@ impl Backlog {
             && self.memberships.write_bytes < MEMBERSHIPS_LIMIT
     }
 
-    /// Rebuilds are held back well before writes are.
+    /// Rebuilds and imports are held back well before writes are.
     pub fn has_room_for_rebuilds(&self) -> bool {
         self.memberships.bytes < MEMBERSHIPS_LIMIT / 2
     }
@@ -211,5 +213,45 @@ impl Queue {
         self.started =
             batch.last().map_or(self.started, |commit| commit.revision.max(self.started));
         batch
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{MembershipChange, Settings};
+
+    fn backlog_of(cause: Cause, rows: u32) -> Backlog {
+        let workspace = Workspace::new("w", Settings::default(), Time(0)).unwrap();
+        let mut backlog = Backlog::new(FlushMarks::default(), Arc::new(workspace));
+        let mut change = MembershipChange {
+            segment: SegmentId::generate(),
+            location_id: None,
+            rule_version: 1,
+            cause,
+            other_causes: Vec::new(),
+            run: None,
+            touched: Default::default(),
+            after: Default::default(),
+            entered: Default::default(),
+            left: Default::default(),
+            size: 0,
+        };
+        change.touched.insert_range(0..rows);
+        backlog.push(Commit { revision: 1, changes: vec![Arc::new(change)], ..Commit::default() });
+        backlog
+    }
+
+    #[test]
+    fn rebuilds_are_slowed_first_and_never_push_back_on_writes() {
+        let room =
+            |backlog: &Backlog| (backlog.has_room_for_writes(), backlog.has_room_for_rebuilds());
+        assert_eq!(room(&backlog_of(Cause::Rebuild, 50_000_000)), (true, false));
+        assert_eq!(room(&backlog_of(Cause::Write, 3_000_000)), (true, false));
+
+        let mut full = backlog_of(Cause::Write, 4_000_000);
+        assert_eq!(room(&full), (false, false));
+        full.pop_through(Lane::Memberships, 1);
+        assert_eq!(room(&full), (true, true));
     }
 }

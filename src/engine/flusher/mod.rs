@@ -84,8 +84,9 @@ impl Tenant {
         Ok(head)
     }
 
-    pub(super) async fn room_for_writes(&self) -> Result<()> {
-        let room = self.until(|| self.backlog.lock().has_room_for_writes().then_some(()));
+    /// Waits a while for the backlog to have room, by one of its two measures.
+    pub(super) async fn room(&self, has_room: fn(&Backlog) -> bool) -> Result<()> {
+        let room = self.until(|| has_room(&self.backlog.lock()).then_some(()));
         timeout(WRITE_PATIENCE, room).await.map_err(|_| Error::Backlogged)?
     }
 

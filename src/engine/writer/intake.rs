@@ -7,8 +7,9 @@ use tracing::Instrument;
 
 use super::records::{Records, Staging};
 use super::{Outcome, RequestKey, Written, crunch};
+use crate::engine::flusher::Backlog;
 use crate::engine::{Error, Result, Tenant};
-use crate::model::{ContactSet, Invalid, limits};
+use crate::model::{Contact, ContactSet, Invalid, limits};
 use crate::store::StoreError;
 
 /// The requests that may wait for the writer. Further callers wait to join the queue.
@@ -18,6 +19,7 @@ type Answer = Result<Written<Vec<Outcome>>>;
 
 pub struct Submission {
     records: Records,
+    bytes: usize,
     key: Option<RequestKey>,
     reply: oneshot::Sender<Answer>,
     span: tracing::Span,
@@ -28,7 +30,13 @@ impl Tenant {
     pub async fn write(&self, records: Records, key: Option<RequestKey>) -> Answer {
         Invalid::check_limit("batch", records.len(), limits::BATCH_RECORDS, "records")?;
         let (reply, answer) = oneshot::channel();
-        let submission = Submission { records, key, reply, span: tracing::Span::current() };
+        let submission = Submission {
+            bytes: records.size(),
+            records,
+            key,
+            reply,
+            span: tracing::Span::current(),
+        };
         self.intake.send(submission).await.map_err(|_| Error::Closed)?;
         answer.await.map_err(|_| Error::Closed)?
     }
@@ -44,15 +52,15 @@ impl Tenant {
                 },
             };
             let span = tracing::info_span!(parent: &first.span, "commit");
-            let mut records = first.records.len();
+            let (mut records, mut bytes) = (first.records.len(), first.bytes);
             let mut group = vec![first];
             while let Ok(next) = queue.try_recv() {
-                records += next.records.len();
+                (records, bytes) = (records + next.records.len(), bytes + next.bytes);
                 // A retry has to find the first attempt's receipt, so it waits for the next commit.
                 let is_retry = next
                     .request_id()
                     .is_some_and(|id| group.iter().any(|other| other.request_id() == Some(id)));
-                if is_retry || records > limits::BATCH_RECORDS {
+                if is_retry || records > limits::BATCH_RECORDS || bytes > limits::MESSAGE_BYTES {
                     held_over = Some(next);
                     break;
                 }
@@ -87,7 +95,7 @@ impl Tenant {
 
     /// Answers and removes every submission in `group`, or leaves the rest there and fails.
     async fn commit_group(self: &Arc<Self>, group: &mut Vec<Submission>) -> Result<()> {
-        self.room_for_writes().await?;
+        self.room(Backlog::has_room_for_writes).await?;
         let turn = self.take_turn().await?;
 
         let request_ids: Vec<_> = group.iter().filter_map(Submission::request_id).collect();
@@ -108,6 +116,9 @@ impl Tenant {
                 .collect()
         };
         let stored = self.current_contacts(&updated).await?;
+        if stored.values().map(Contact::size).sum::<usize>() > limits::BATCH_STORED_BYTES {
+            return Err(StoreError::OverLimit("size").into());
+        }
         let horizon = self.timetable.lock().horizon();
         let records = group.iter().map(|submission| submission.records.len()).sum();
         let (outcomes, mut proposal) = crunch(records, || {

@@ -10,7 +10,7 @@ use super::{Draft, Outcome};
 use crate::engine::Result;
 use crate::engine::clock::Appointment;
 use crate::model::{
-    Contact, ContactPatch, ContactRow, Event, EventInput, Fields, Invalid, Ordinal, Time,
+    Contact, ContactPatch, ContactRow, Event, EventInput, Fields, Input, Invalid, Ordinal, Time,
     contact_id, limits,
 };
 
@@ -25,6 +25,21 @@ impl Records {
         match self {
             Records::Contacts(patches) => patches.len(),
             Records::Events(events) => events.len(),
+        }
+    }
+
+    /// Roughly the size of the values.
+    pub(super) fn size(&self) -> usize {
+        let size = |inputs: &[(String, Input)]| {
+            inputs.iter().map(|(name, input)| name.len() + input.size()).sum::<usize>()
+        };
+        match self {
+            Records::Contacts(patches) => {
+                patches.iter().flatten().map(|patch| size(&patch.fields)).sum()
+            }
+            Records::Events(events) => {
+                events.iter().flatten().map(|event| size(&event.properties)).sum()
+            }
         }
     }
 

@@ -12,12 +12,14 @@ use super::{Budget, ClickHouse, Rows, batches};
 use crate::model::sql::Params;
 use crate::model::{
     Commit, Contact, ContactSet, Field, FieldId, FieldType, Ordinal, Revision, Value, Workspace,
-    limits,
 };
 use crate::store::StoreError;
 
 /// Bounds the memory of an insert whose rows are mostly columns that are not set.
 const INSERT_BYTES: usize = 64 << 20;
+
+/// Bounds the memory of a read. Whoever goes over it asks for fewer contacts at a time.
+const READ_BYTES: usize = 128 << 20;
 
 #[derive(Row, Deserialize)]
 pub struct StoredContact {
@@ -66,7 +68,14 @@ impl ClickHouse {
                 self.execute(format!("ALTER TABLE {table} {}", alterations.join(", "))).await?;
             }
         }
-        self.execute(contacts_view(workspace)).await
+        match self.execute(contacts_view(workspace)).await {
+            // The view is a convenience. No field's name may keep contacts from being flushed.
+            Err(error @ StoreError::Refused(..)) => {
+                tracing::warn!(workspace = workspace.name, %error, "cannot update the view of contacts");
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 
     pub async fn insert_contacts(
@@ -135,11 +144,7 @@ impl ClickHouse {
             self.each(&params.statement(select), Budget::ROUTINE, |row: StoredContact| {
                 bytes += row.record.len();
                 found.extend((!row.record.is_empty()).then_some(row));
-                if bytes > limits::BATCH_STORED_BYTES {
-                    Err(StoreError::OverLimit("size"))
-                } else {
-                    Ok(())
-                }
+                if bytes > READ_BYTES { Err(StoreError::OverLimit("size")) } else { Ok(()) }
             })
             .await?;
         }

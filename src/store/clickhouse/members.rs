@@ -114,7 +114,10 @@ impl StoredStanding {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Ordinal, id, source, `added_at` and `expires_at`.
+type MemberRow = (Ordinal, String, i8, Option<i64>, Option<i64>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MemberOrder {
     ById,
     NewestFirst,
@@ -154,15 +157,8 @@ impl ClickHouse {
             ORDER BY {sort} LIMIT {limit}",
             params.time(now),
         );
-        let rows: Vec<(Ordinal, String, i8, Option<i64>, Option<i64>)> =
-            self.all(&params.statement(select)).await?;
-        let member = |(ordinal, contact_id, source, added_at, expires_at): (
-            _,
-            _,
-            i8,
-            Option<_>,
-            Option<_>,
-        )| {
+        let rows: Vec<MemberRow> = self.all(&params.statement(select)).await?;
+        let member = |(ordinal, contact_id, source, added_at, expires_at): MemberRow| {
             let source = *SOURCES.get(usize::try_from(source).ok()?.checked_sub(1)?)?;
             Some(Member {
                 ordinal,

@@ -137,6 +137,13 @@ impl ClickHouse {
             .query_raw(&statement.text)
             .with_setting("max_execution_time", budget.time.as_secs_f64().to_string())
             .with_setting("max_memory_usage", budget.memory_bytes.to_string())
+            // Spilling to disk is slower, but better than failing.
+            .with_setting(
+                "max_bytes_before_external_group_by",
+                (budget.memory_bytes / 4).to_string(),
+            )
+            // A view over the most fields, with the longest names, takes several times the default.
+            .with_setting("max_query_size", "2097152")
             // No row ever moves between partitions.
             .with_setting("do_not_merge_across_partitions_select_final", "1");
         statement.params.iter().fold(query, |query, (name, value)| query.param(&name, value))

@@ -2,6 +2,7 @@
 
 use std::process::Stdio;
 
+use segmentd::client::Client;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
@@ -80,6 +81,21 @@ impl Service {
             .env("SEGMENTD_CLICKHOUSE_URL", self.store_config().clickhouse_url)
             .env("SEGMENTD_DATABASE", &self.database);
         command
+    }
+
+    /// Runs `segmentd serve` on this service's data, by the real clock, and points the client at
+    /// it. The service in this process must have been stopped.
+    pub async fn serve(&mut self, arguments: &[&str]) -> Background {
+        let stores = self.store_config();
+        let mut command =
+            self.command(&["serve", "--listen", "127.0.0.1:0", "--log-level", "warn"]);
+        command
+            .env("SEGMENTD_MONGODB_URL", stores.mongodb_url)
+            .env("SEGMENTD_REDIS_URL", stores.redis_url);
+        let mut process = Background::start(command.args(arguments));
+        self.url = process.ready().await;
+        self.client = Client::new(&self.url, &self.workspace()).unwrap();
+        process
     }
 
     pub async fn try_run(&self, arguments: &[&str]) -> Output {
