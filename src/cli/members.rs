@@ -1,10 +1,99 @@
 //! `segmentd members`.
 
-#[derive(clap::Args)]
-pub struct Members {}
+use std::io::{self, BufWriter, Write};
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+
+use super::time::{self, TimeArg};
+use super::{Global, output};
+use crate::client::Client;
+use crate::import::export::{Export, Format};
+use crate::proto::{CountMembersRequest, ExportMembersRequest, Readiness};
+
+#[derive(Args)]
+pub struct Members {
+    /// The segment's name or id
+    #[arg(value_name = "NAME")]
+    segment: String,
+    /// Print only how many there are
+    #[arg(long, conflicts_with_all = ["fields", "format"])]
+    count: bool,
+    /// Print these fields after each id; '*' for all
+    #[arg(long, value_name = "FIELD,...", value_delimiter = ',')]
+    fields: Vec<String>,
+    /// [default: ids one a line, or csv with --fields]
+    #[arg(long)]
+    format: Option<Format>,
+    /// Rebuild the segment first
+    #[arg(long, conflicts_with = "at")]
+    fresh: bool,
+    /// The members at this past time, with their fields as they are now
+    #[arg(long, value_name = "TIME")]
+    at: Option<TimeArg>,
+}
 
 impl Members {
-    pub async fn run(self, global: &super::Global) -> anyhow::Result<()> {
-        anyhow::bail!("{} cannot do this yet", global.client()?.workspace())
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let client = global.client()?;
+        if self.count {
+            return self.print_count(&client, global.json).await;
+        }
+        let format = self.format.or(global.json.then_some(Format::Jsonl));
+        let export = match format.or((!self.fields.is_empty()).then_some(Format::Csv)) {
+            Some(format) => Some(Export::new(&client, format, &self.fields).await?),
+            None => None,
+        };
+        self.print_all(&client, export).await
     }
+
+    async fn print_count(self, client: &Client, as_json: bool) -> Result<()> {
+        let request = CountMembersRequest {
+            workspace: client.workspace(),
+            segment: self.segment.clone(),
+            fresh: self.fresh,
+            at_time: time::resolve(client, self.at).await?,
+            ..Default::default()
+        };
+        let response = client.memberships().count_members(request).await?.into_inner();
+        warn_if_behind(&self.segment, response.readiness());
+        let (count, revision) = (response.count, response.revision);
+        let result =
+            if as_json { json!({ "count": count, "revision": revision }) } else { json!(count) };
+        Ok(output::print(&result.to_string())?)
+    }
+
+    /// Without an `export`, only the ids.
+    async fn print_all(self, client: &Client, mut export: Option<Export>) -> Result<()> {
+        let request = ExportMembersRequest {
+            workspace: client.workspace(),
+            segment: self.segment.clone(),
+            fields: export.as_ref().map(Export::fields).unwrap_or_default(),
+            fresh: self.fresh,
+            at_time: time::resolve(client, self.at).await?,
+            ..Default::default()
+        };
+        let mut messages = client.memberships().export_members(request).await?.into_inner();
+        let (mut stdout, mut is_first) = (BufWriter::new(io::stdout()), true);
+        while let Some(message) = messages.message().await? {
+            if std::mem::take(&mut is_first) {
+                warn_if_behind(&self.segment, message.readiness());
+            }
+            match &mut export {
+                Some(export) => export.write(message.members, &mut stdout)?,
+                None => message.members.iter().try_for_each(|it| writeln!(stdout, "{}", it.id))?,
+            }
+        }
+        Ok(stdout.flush()?)
+    }
+}
+
+fn warn_if_behind(segment: &str, readiness: Readiness) {
+    let state = match readiness {
+        Readiness::Stale => "is stale: it is behind an edit, a pause or its archiving",
+        Readiness::Failed => "has failed to rebuild, so its members may be out of date",
+        Readiness::Unspecified | Readiness::Pending | Readiness::Ready => return,
+    };
+    output::warn(format_args!("segment {} {state}", output::quoted(segment)));
 }

@@ -1,0 +1,151 @@
+//! What an import understood and did, as text or JSON.
+
+use serde::Serialize;
+use serde_json::{Value as Json, json};
+
+use crate::cli::output;
+use crate::import::{Column, Import, Role, SegmentChange, Summary};
+use crate::model::FieldType;
+
+const EXAMPLE_CHARS: usize = 40;
+
+pub struct Report {
+    format: String,
+    id_source: String,
+    columns: Vec<ColumnReport>,
+    warnings: Vec<String>,
+    is_events: bool,
+    is_dry_run: bool,
+    segment: Option<String>,
+}
+
+#[derive(Serialize)]
+struct ColumnReport {
+    header: String,
+    /// This and the type are missing for a column that is skipped.
+    name: Option<String>,
+    #[serde(rename = "type")]
+    kind: Option<FieldType>,
+    #[serde(rename = "use")]
+    usage: String,
+    example: Option<Json>,
+}
+
+impl Report {
+    pub fn new(
+        import: &Import,
+        is_events: bool,
+        is_dry_run: bool,
+        segment: Option<String>,
+    ) -> Self {
+        // Spreadsheets leave columns with neither a header nor values.
+        let is_real = |column: &&Column| !column.header.is_empty() || column.example.is_some();
+        let columns = import.mapping.columns.iter().filter(is_real);
+        Self {
+            format: import.format(),
+            id_source: import.mapping.id_source(),
+            columns: columns.map(|column| ColumnReport::new(column, is_events)).collect(),
+            warnings: import.warnings.clone(),
+            is_events,
+            is_dry_run,
+            segment,
+        }
+    }
+
+    /// The first is the sum of the rest.
+    fn counts(&self, summary: &Summary) -> Vec<(&'static str, u64)> {
+        let Summary { read, distinct, created, merged, refused, .. } = *summary;
+        let taken: &[_] = match (self.is_dry_run, self.is_events) {
+            (true, _) => &[("ready", distinct)],
+            (false, true) => &[("tracked", distinct)],
+            (false, false) => &[("created", created), ("updated", distinct - created)],
+        };
+        [&[("read", read)], taken, &[("merged", merged), ("refused", refused)]].concat()
+    }
+
+    pub fn text(&self, summary: &Summary) -> String {
+        let counts =
+            self.counts(summary).into_iter().map(|(label, count)| format!("{count} {label}"));
+        let counts = counts.collect::<Vec<_>>().join(", ");
+        if self.is_dry_run {
+            let file = output::sheet([
+                ("Format", self.format.clone()),
+                ("Contact id", self.id_source.clone()),
+            ]);
+            let rows = self.columns.iter().map(ColumnReport::cells);
+            let columns = output::table(&["COLUMN", "NAME", "TYPE", "USE", "EXAMPLE"], rows);
+            return format!("{file}\n\n{columns}\n\nDry run, nothing written: {counts}");
+        }
+        match (&self.segment, &summary.segment) {
+            (Some(name), Some(SegmentChange::Made { is_new, response })) => format!(
+                "{counts}\n{} {}: {} entered, {} left, {} imported in all",
+                if *is_new { "New segment" } else { "Segment" },
+                output::quoted(name),
+                response.entered_count,
+                response.left_count,
+                response.imported_count
+            ),
+            _ => counts,
+        }
+    }
+
+    pub fn json(&self, summary: &Summary) -> String {
+        let mut report: Json = self.counts(summary).into_iter().collect();
+        let refusals = summary.first_refusals.iter();
+        report["refusals"] =
+            refusals.map(|it| json!({ "line": it.line, "reason": it.reason })).collect();
+        report["warnings"] = json!(self.warnings);
+        report["format"] = json!(self.format);
+        report["columns"] = json!(self.columns);
+        report["dry_run"] = json!(self.is_dry_run);
+        report["revision"] = json!(summary.revision);
+        if let Some(SegmentChange::Made { is_new, response }) = &summary.segment {
+            report["segment"] = json!({
+                "name": self.segment,
+                "created": is_new,
+                "entered": response.entered_count,
+                "left": response.left_count,
+                "imported": response.imported_count,
+            });
+        }
+        output::json_line(&report)
+    }
+}
+
+impl ColumnReport {
+    fn new(column: &Column, is_events: bool) -> Self {
+        let usage = match column.role {
+            Role::Value if is_events => "property".into(),
+            Role::Value if column.is_new_field => "new field".into(),
+            Role::Value => "field".into(),
+            Role::ContactId => "contact id".into(),
+            Role::EventName => "event name".into(),
+            Role::EventTime => "event time".into(),
+            Role::EventId => "event id".into(),
+            Role::Skipped(why) => format!("skipped: {why}"),
+        };
+        let is_used = !matches!(column.role, Role::Skipped(_));
+        Self {
+            header: column.header.clone(),
+            name: is_used.then(|| column.name.clone()),
+            kind: is_used.then(|| column.kind()),
+            usage,
+            example: column.example.clone().filter(|_| is_used),
+        }
+    }
+
+    fn cells(&self) -> [String; 5] {
+        let mut example = self.example.as_ref().map(Json::to_string).unwrap_or_default();
+        if let Some((end, _)) = example.char_indices().nth(EXAMPLE_CHARS) {
+            example.replace_range(end.., "…");
+        }
+        let kind = self.kind.map(|kind| kind.to_string()).unwrap_or_default();
+        [
+            self.header.clone(),
+            self.name.clone().unwrap_or_default(),
+            kind,
+            self.usage.clone(),
+            example,
+        ]
+    }
+}

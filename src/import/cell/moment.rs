@@ -1,0 +1,334 @@
+//! Dates and times as people write them.
+
+use std::ops::RangeInclusive;
+
+use jiff::civil::{self, Date};
+use jiff::tz::Offset;
+use jiff::{SignedDuration, Timestamp};
+
+use super::number::is_digits;
+use crate::model::{Day, Time, Zone};
+
+const MONTHS: [&str; 12] = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+];
+const WEEKDAYS: [&str; 7] =
+    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+/// As in Excel, a year of two digits is one of the hundred that start here.
+pub const FIRST_SHORT_YEAR: i32 = 1930;
+/// Day 0 of a spreadsheet's serial dates.
+const SERIAL_EPOCH: Date = Date::constant(1899, 12, 30);
+/// 1927 to 2119. Anything smaller is likelier a year or a count.
+const SERIALS: RangeInclusive<f64> = 10_000.0..=80_000.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum DateOrder {
+    /// Day, month, year
+    #[value(name = "dmy")]
+    DayFirst,
+    /// Month, day, year
+    #[value(name = "mdy")]
+    MonthFirst,
+}
+
+/// A day, perhaps with a time of day and an offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Moment {
+    date: Date,
+    clock: Option<civil::Time>,
+    offset: Option<Offset>,
+    pub has_short_year: bool,
+}
+
+impl Moment {
+    fn on(date: Date) -> Self {
+        Self { date, clock: None, offset: None, has_short_year: false }
+    }
+
+    pub fn has_clock(self) -> bool {
+        self.clock.is_some()
+    }
+
+    pub fn is_storable(self) -> bool {
+        (1900..=2299).contains(&self.date.year())
+    }
+
+    /// `None` if a time of day would be lost.
+    pub fn day(self) -> Option<Day> {
+        self.clock.is_none_or(|clock| clock == civil::Time::MIN).then(|| self.date.into())
+    }
+
+    /// Without an offset, the time is local to `zone`.
+    pub fn time(self, zone: &Zone) -> Option<Time> {
+        let local = self.date.to_datetime(self.clock.unwrap_or_default());
+        let instant = match self.offset {
+            Some(offset) => offset.to_timestamp(local),
+            None => zone.rules().to_timestamp(local),
+        };
+        instant.ok().map(Time::from)
+    }
+}
+
+/// What `text` means in each [`DateOrder`]. Most forms mean the same in both.
+pub fn parse(text: &str) -> [Option<Moment>; 2] {
+    let read = || {
+        let mut cursor = Cursor(text);
+        let (year, [day, month], may_swap) = cursor.date()?;
+        let (clock, offset) = cursor.clock_and_offset()?;
+        let has_short_year = year.len() == 2;
+        let mut year: i32 = year.parse().ok()?;
+        if has_short_year {
+            year = FIRST_SHORT_YEAR + (year - FIRST_SHORT_YEAR).rem_euclid(100);
+        }
+        let moment = |month, day| {
+            Some(Moment { date: date(year, month, day)?, clock, offset, has_short_year })
+        };
+        let day_first = moment(month, day);
+        Some([day_first, if may_swap { moment(day, month) } else { day_first }])
+    };
+    read().unwrap_or_default()
+}
+
+/// Reads `19970101`.
+pub fn from_compact(text: &str) -> Option<Moment> {
+    let digits: i32 = (text.len() == 8 && is_digits(text)).then(|| text.parse().ok())??;
+    let moment = Moment::on(date(digits / 10_000, digits / 100 % 100, digits % 100)?);
+    moment.is_storable().then_some(moment)
+}
+
+/// Reads seconds, milliseconds or microseconds since 1970, which differ in length from 1973 on.
+pub fn from_epoch(text: &str) -> Option<Moment> {
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, "0"));
+    if whole.len() < 9 || whole.starts_with('0') || !is_digits(whole) || !is_digits(fraction) {
+        return None;
+    }
+    let count: i64 = whole.parse().ok()?;
+    let millis = match whole.len() {
+        9 | 10 => count * 1_000 + i64::from(nanoseconds(fraction) / 1_000_000),
+        12 | 13 => count,
+        16 => count / 1_000,
+        _ => return None,
+    };
+    let utc = Offset::UTC.to_datetime(Timestamp::from_millisecond(millis).ok()?);
+    Some(Moment { clock: Some(utc.time()), offset: Some(Offset::UTC), ..Moment::on(utc.date()) })
+}
+
+pub fn is_serial(days: f64) -> bool {
+    SERIALS.contains(&days)
+}
+
+/// Reads a spreadsheet's count of days, to the second.
+pub fn from_serial(days: f64) -> Option<Moment> {
+    let seconds = is_serial(days).then(|| (days * 86_400.0).round() as i64)?;
+    let local = civil::DateTime::from(SERIAL_EPOCH) + SignedDuration::from_secs(seconds);
+    Some(Moment { clock: (days.fract() != 0.0).then(|| local.time()), ..Moment::on(local.date()) })
+}
+
+fn date(year: i32, month: i32, day: i32) -> Option<Date> {
+    Date::new(year.try_into().ok()?, month.try_into().ok()?, day.try_into().ok()?).ok()
+}
+
+fn nanoseconds(fraction: &str) -> i32 {
+    let digits = fraction.bytes().chain(std::iter::repeat(b'0')).take(9);
+    digits.fold(0, |sum, digit| sum * 10 + i32::from(digit - b'0'))
+}
+
+/// The text that is still to be read.
+struct Cursor<'a>(&'a str);
+
+impl<'a> Cursor<'a> {
+    /// The year's digits, the day and the month, and whether those two might be swapped.
+    fn date(&mut self) -> Option<(&'a str, [i32; 2], bool)> {
+        if self.name(&WEEKDAYS).is_some() {
+            self.skip(&[',', '.', ' ']);
+        }
+        if let Some(month) = self.name(&MONTHS) {
+            self.skip(&['.', ' ', '-']);
+            let day = self.number(1..=2)?;
+            self.ordinal_suffix();
+            return Some((self.year_after_gap()?, [day, month], false));
+        }
+        let first = self.digits(1..=4)?;
+        if first.len() == 4 {
+            let separator = self.one_of(&['-', '/', '.'])?;
+            let month = self.number(1..=2)?;
+            self.one_of(&[separator])?;
+            return Some((first, [self.number(1..=2)?, month], false));
+        }
+        let day = first.parse().ok().filter(|_| first.len() <= 2)?;
+        self.ordinal_suffix();
+        let separator = self.one_of(&['-', '/', '.', ' '])?;
+        self.skip(&[' ']);
+        if let Some(month) = self.name(&MONTHS) {
+            return Some((self.year_after_gap()?, [day, month], false));
+        }
+        let second = self.digits(1..=2).filter(|_| separator != ' ')?;
+        self.one_of(&[separator])?;
+        let year = self.year()?;
+        // 1.2.10 is a version, and 5-10-15 a series.
+        let is_date = separator == '/' || year.len() == 4 || first.len() + second.len() == 4;
+        is_date.then_some((year, [day, second.parse().ok()?], true))
+    }
+
+    fn year(&mut self) -> Option<&'a str> {
+        self.digits(2..=4).filter(|year| year.len() != 3)
+    }
+
+    fn year_after_gap(&mut self) -> Option<&'a str> {
+        self.skip(&[',', '.', ' ', '-', '/']).then(|| self.year())?
+    }
+
+    fn ordinal_suffix(&mut self) {
+        ["st", "nd", "rd", "th"].iter().any(|suffix| self.word(suffix));
+    }
+
+    /// Reads to the end of the text.
+    fn clock_and_offset(&mut self) -> Option<(Option<civil::Time>, Option<Offset>)> {
+        if self.0.is_empty() {
+            return Some((None, None));
+        }
+        self.skip(&['T', 't', ',', ' ']);
+        self.word("at ");
+        let clock = self.clock()?;
+        self.skip(&[' ']);
+        let is_utc = ["z", "utc", "gmt"].iter().any(|name| self.word(name));
+        let offset =
+            if self.0.is_empty() { is_utc.then_some(Offset::UTC) } else { Some(self.offset()?) };
+        self.0.is_empty().then_some((Some(clock), offset))
+    }
+
+    fn clock(&mut self) -> Option<civil::Time> {
+        let hour = self.number(1..=2)?;
+        self.one_of(&[':'])?;
+        let minute = self.number(2..=2)?;
+        let second = if self.word(":") { self.number(2..=2)? } else { 0 };
+        let has_fraction = self.one_of(&['.', ',']).is_some();
+        let nanos = if has_fraction { nanoseconds(self.digits(1..=12)?) } else { 0 };
+        self.skip(&[' ', '\u{a0}', '\u{202f}']);
+        let hour = match ["am", "pm"].iter().position(|half| self.word(half)) {
+            Some(half) if (1..=12).contains(&hour) => hour % 12 + 12 * half as i32,
+            Some(_) => return None,
+            None => hour,
+        };
+        civil::Time::new(hour as i8, minute as i8, second as i8, nanos).ok()
+    }
+
+    fn offset(&mut self) -> Option<Offset> {
+        let sign = if self.one_of(&['+', '-'])? == '-' { -1 } else { 1 };
+        let (hours, minutes) = match self.digits(1..=4)? {
+            both if both.len() == 4 => (both[..2].parse().ok()?, both[2..].parse().ok()?),
+            hours => {
+                (hours.parse::<i32>().ok()?, if self.word(":") { self.number(2..=2)? } else { 0 })
+            }
+        };
+        Offset::from_seconds(sign * (hours * 3_600 + minutes * 60)).ok().filter(|_| minutes < 60)
+    }
+
+    fn digits(&mut self, count: RangeInclusive<usize>) -> Option<&'a str> {
+        let length = self.0.bytes().take_while(u8::is_ascii_digit).count();
+        count.contains(&length).then(|| self.advance(length))
+    }
+
+    fn number(&mut self, digits: RangeInclusive<usize>) -> Option<i32> {
+        self.digits(digits)?.parse().ok()
+    }
+
+    /// The position, from 1, of the name that comes next, whole or cut short.
+    fn name(&mut self, names: &[&str]) -> Option<i32> {
+        let length = self.0.bytes().take_while(u8::is_ascii_alphabetic).count();
+        // A date has a number yet to come, which spares most texts the search.
+        let word = self.0.get(..length).filter(|_| length >= 3 && length < self.0.len())?;
+        let starts = |name: &&str| name.get(..length).is_some_and(|s| s.eq_ignore_ascii_case(word));
+        let position = names.iter().position(starts)?;
+        self.advance(length);
+        Some(position as i32 + 1)
+    }
+
+    fn word(&mut self, word: &str) -> bool {
+        let is_next = self.0.get(..word.len()).is_some_and(|next| next.eq_ignore_ascii_case(word));
+        if is_next {
+            self.advance(word.len());
+        }
+        is_next
+    }
+
+    fn one_of(&mut self, choices: &[char]) -> Option<char> {
+        let next = self.0.chars().next().filter(|next| choices.contains(next))?;
+        self.advance(next.len_utf8());
+        Some(next)
+    }
+
+    /// Returns whether there were any.
+    fn skip(&mut self, choices: &[char]) -> bool {
+        let length = self.0.len() - self.0.trim_start_matches(choices).len();
+        !self.advance(length).is_empty()
+    }
+
+    fn advance(&mut self, length: usize) -> &'a str {
+        let (taken, rest) = self.0.split_at(length);
+        self.0 = rest;
+        taken
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shown(moment: Option<Moment>) -> Option<String> {
+        Some(moment?.time(&Zone::named("Europe/Berlin").unwrap())?.to_string())
+    }
+
+    #[test]
+    fn reads_forms_that_have_one_meaning() {
+        for text in [
+            "2026-01-31T20:05:00Z",
+            "2026-01-31 21:05",
+            "2026/1/31 15:05:00 -0500",
+            "2026-02-01T01:35:00.000+05:30",
+            "2026-01-31 20:05:00+00",
+            "31 Jan 2026 9:05 PM",
+            "31-JAN-26 21:05",
+            "January 31st, 2026 at 9:05pm",
+            "Sat, 31 Jan 2026 20:05:00 GMT",
+        ] {
+            for moment in parse(text) {
+                assert_eq!(shown(moment).as_deref(), Some("2026-01-31T20:05:00Z"), "{text}");
+            }
+        }
+    }
+
+    #[test]
+    fn day_and_month_are_read_both_ways() {
+        let days = |text| parse(text).map(|moment| Some(moment?.day()?.to_string()));
+        assert_eq!(days("01.02.2026"), [Some("2026-02-01".into()), Some("2026-01-02".into())]);
+        assert_eq!(days("1/31/85"), [None, Some("1985-01-31".into())]);
+    }
+
+    #[test]
+    fn reads_digits() {
+        assert_eq!(shown(from_compact("19970101")).unwrap(), "1996-12-31T23:00:00Z");
+        assert_eq!(shown(from_epoch("1700000000.25")).unwrap(), "2023-11-14T22:13:20.25Z");
+        assert_eq!(shown(from_epoch("1700000000250")).unwrap(), "2023-11-14T22:13:20.25Z");
+        assert_eq!(shown(from_serial(45_306.5)).unwrap(), "2024-01-15T11:00:00Z");
+    }
+
+    #[test]
+    fn other_things_are_not_dates() {
+        for text in ["2026-02-30", "1.2.10", "May", "May 2026", "2026-01-31 9:00 EST", "12 é", ""]
+        {
+            assert_eq!(parse(text), [None, None], "{text}");
+        }
+    }
+}

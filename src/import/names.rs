@@ -1,0 +1,167 @@
+//! What a header says about its column.
+
+use unicode_normalization::char::is_combining_mark;
+
+use crate::model::{limits, text};
+
+/// The columns that a file of refused rows starts with.
+pub const REFUSED_LINE: &str = "refused_line";
+pub const REFUSED_BECAUSE: &str = "refused_because";
+
+/// A standard name, then its usual spellings from the likeliest down, all without underscores.
+pub struct Spellings(pub &'static str, &'static [&'static str]);
+
+pub const ID: Spellings = Spellings(
+    "id",
+    &["contactid", "customerid", "userid", "recordid", "clientid", "memberid", "subscriberid"],
+);
+pub const EMAIL: Spellings = Spellings(
+    "email",
+    &["emailaddress", "emailadresse", "primaryemail", "contactemail", "customeremail"],
+);
+pub const STANDARD_FIELDS: [Spellings; 9] = [
+    EMAIL,
+    Spellings("phone", &["phonenumber", "telephone", "telephonenumber", "tel", "mobilenumber"]),
+    Spellings("name", &["fullname", "contactname", "customername"]),
+    Spellings("whatsapp_id", &[]),
+    Spellings("mobile_ad_id", &[]),
+    Spellings("owner_id", &[]),
+    Spellings("location_id", &[]),
+    Spellings("created_at", &["createdate", "createddate", "datecreated", "creationdate"]),
+    Spellings("updated_at", &[]),
+];
+
+pub const EVENT_CONTACT: Spellings =
+    Spellings("contact_id", &["customerid", "userid", "clientid", "memberid", "distinctid"]);
+pub const EVENT_NAME: Spellings = Spellings("event", &["eventname", "eventtype"]);
+pub const EVENT_ID: Spellings = Spellings("event_id", &[]);
+pub const EVENT_TIME: Spellings = Spellings(
+    "time",
+    &["timestamp", "eventtime", "occurredat", "datetime", "ts", "eventdate", "date", "createdat"],
+);
+
+impl Spellings {
+    /// Lower is likelier; `None` if `name` is not among the spellings.
+    pub fn rank(&self, name: &str) -> Option<usize> {
+        let letters = |name: &str| name.replace('_', "");
+        if name == self.0 {
+            return Some(0);
+        }
+        let name = letters(name);
+        if name == letters(self.0) {
+            return Some(1);
+        }
+        self.1.iter().position(|spelling| *spelling == name).map(|position| position + 2)
+    }
+}
+
+/// The header in lower case, with `_` for each run of spaces or punctuation other than dots.
+pub fn field_name(header: &str) -> String {
+    let folded = text::fold_name(header);
+    let words = folded.split(|c: char| !(c.is_alphanumeric() || c == '.' || is_combining_mark(c)));
+    let name = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_");
+    name.chars().take(limits::NAME_CHARS).collect()
+}
+
+/// Whether a row with this cell in it is likely to be the header.
+pub fn is_key(header: &str) -> bool {
+    let name = field_name(header);
+    [ID, EMAIL, EVENT_CONTACT].iter().any(|spellings| spellings.rank(&name).is_some())
+}
+
+/// What a column's name suggests about values that look like numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hint {
+    /// They are ids, phone numbers or the like, and nobody adds them up.
+    Identifier,
+    Postcode,
+    /// `NO` is Norway.
+    Country,
+    Time,
+    List,
+    None,
+}
+
+impl Hint {
+    pub fn of(header: &str) -> Self {
+        let words = words(header);
+        let words: Vec<_> = words.iter().map(String::as_str).collect();
+        match words.as_slice() {
+            [.., "zip" | "zipcode" | "postcode" | "postalcode" | "postal" | "plz" | "cep"]
+            | [.., "zip" | "post" | "postal", "code"] => Hint::Postcode,
+            [.., "country" | "cc" | "language" | "locale"] | [.., "country", "code"] => {
+                Hint::Country
+            }
+            [.., "id" | "uuid" | "leid" | "euid" | "sku" | "ean" | "upc" | "isbn" | "ip"]
+            | [.., "phone" | "telephone" | "telefon" | "tel" | "mobile" | "fax" | "whatsapp"]
+            | [.., "phonenumber" | "customerid" | "userid" | "orderid" | "productid"]
+            | ["phone", "home" | "work"]
+            | [
+                ..,
+                "phone" | "telephone" | "mobile" | "fax" | "account" | "card" | "customer",
+                "number" | "no" | "nr",
+            ] => Hint::Identifier,
+            [.., "tags" | "labels"] => Hint::List,
+            [
+                ..,
+                "at" | "on" | "since" | "until" | "seen" | "login" | "ts" | "dob" | "birthday",
+            ]
+            | [.., "created" | "updated" | "modified" | "joined" | "expires"] => Hint::Time,
+            _ if words.iter().any(|word| ["date", "time", "timestamp"].contains(word)) => {
+                Hint::Time
+            }
+            _ => Hint::None,
+        }
+    }
+
+    pub fn is_identifier(self) -> bool {
+        matches!(self, Hint::Identifier | Hint::Postcode)
+    }
+}
+
+/// The runs of letters in lower case, also split where a capital follows a small letter.
+fn words(header: &str) -> Vec<String> {
+    let mut spaced = String::with_capacity(header.len());
+    let mut follows_small_letter = false;
+    for c in header.chars() {
+        if follows_small_letter && c.is_uppercase() {
+            spaced.push(' ');
+        }
+        spaced.push(if c.is_alphabetic() { c } else { ' ' });
+        follows_small_letter = c.is_lowercase();
+    }
+    spaced.split_whitespace().map(str::to_lowercase).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn headers_become_field_names() {
+        for (header, name) in [
+            (" First  Name ", "first_name"),
+            ("TotalCharges", "totalcharges"),
+            ("Spent (USD)", "spent_usd"),
+            ("Address.City", "address.city"),
+            ("Größe / Gewicht", "größe_gewicht"),
+            ("#", ""),
+        ] {
+            assert_eq!(field_name(header), name);
+        }
+    }
+
+    #[test]
+    fn the_last_word_says_what_a_column_holds() {
+        for (header, hint) in [
+            ("Home Phone 2", Hint::Identifier),
+            ("orderID", Hint::Identifier),
+            ("ZIP Code", Hint::Postcode),
+            ("phone_calls", Hint::None),
+            ("Amount Paid", Hint::None),
+            ("Date of birth", Hint::Time),
+        ] {
+            assert_eq!(Hint::of(header), hint, "{header}");
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! A row of any format, in two allocations however many cells it has.
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+
+use crate::import::cell::{Cell, Form};
+use crate::import::limits::{COLUMNS, ROW_BYTES};
+
+#[derive(Clone, Debug, Default)]
+pub struct Row {
+    /// Where the row starts in the file, from 1.
+    pub line: u64,
+    /// Which row of data this is, from 1.
+    pub number: u64,
+    /// Why the cells cannot be trusted.
+    pub fault: Option<String>,
+    /// A JSON record as the file has it.
+    pub json: String,
+    text: String,
+    cells: Vec<(Form, Range<u32>)>,
+}
+
+/// A source of rows, which fills the caller's so that reading allocates nothing.
+pub trait Rows {
+    /// Returns false at the end.
+    fn read(&mut self, row: &mut Row) -> Result<bool>;
+}
+
+impl Row {
+    pub fn start(&mut self, line: u64) {
+        self.line = line;
+        self.fault = None;
+        self.json.clear();
+        self.text.clear();
+        self.cells.clear();
+    }
+
+    pub fn set(&mut self, column: usize, cell: Cell<'_>) -> Result<()> {
+        if cell.form == Form::Blank && column >= COLUMNS {
+            return Ok(());
+        }
+        ensure!(column < COLUMNS, "line {} has more than {COLUMNS} columns, the limit", self.line);
+        let (start, end) = (self.text.len(), self.text.len() + cell.text.len());
+        ensure!(end <= ROW_BYTES, too_long(self.line));
+        if self.cells.len() <= column {
+            self.cells.resize(column + 1, Default::default());
+        }
+        self.text.push_str(cell.text);
+        self.cells[column] = (cell.form, start as u32..end as u32);
+        Ok(())
+    }
+
+    /// Blank if the row has no such column.
+    pub fn cell(&self, column: usize) -> Cell<'_> {
+        self.cells.get(column).map_or_else(Cell::default, |(form, span)| Cell {
+            form: *form,
+            text: &self.text[span.start as usize..span.end as usize],
+        })
+    }
+
+    pub fn cells(&self) -> impl Iterator<Item = Cell<'_>> {
+        (0..self.width()).map(|column| self.cell(column))
+    }
+
+    /// The texts of the cells that are not blank.
+    pub fn filled(&self) -> impl Iterator<Item = &str> {
+        self.cells().filter(|cell| !cell.is_empty()).map(|cell| cell.text)
+    }
+
+    pub fn width(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// Roughly the memory that a copy takes.
+    pub fn size(&self) -> usize {
+        self.text.len() + self.json.len() + size_of_val(self.cells.as_slice())
+    }
+}
+
+pub fn too_long(line: u64) -> String {
+    format!("line {line} is longer than {} MiB, the limit for a row", ROW_BYTES >> 20)
+}

@@ -1,0 +1,126 @@
+//! The second pass over a file: one thread converts rows while the last batch is being written.
+//! Only one batch is ever in flight, so that of two rows for a contact the later wins.
+
+mod batch;
+mod distinct;
+mod rejects;
+mod retry;
+mod segment;
+mod tally;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use tokio::sync::mpsc;
+
+use self::batch::{Batch, Record};
+use self::rejects::Rejects;
+use self::retry::persistently;
+use self::segment::Members;
+pub use self::segment::{SegmentChange, SegmentTarget};
+use self::tally::Tally;
+pub use self::tally::{Refusal, Summary};
+use super::Mapping;
+use super::read::Source;
+use super::schema::wire_type;
+use crate::client::Client;
+use crate::proto::{ContactUpdate, CreateFieldRequest, Event, Field};
+
+/// Where the rows go.
+pub struct Destination {
+    /// Convert and count, but change nothing in the workspace.
+    pub is_dry_run: bool,
+    pub segment: Option<SegmentTarget>,
+    /// A file for the refused rows.
+    pub rejects: Option<PathBuf>,
+}
+
+pub(super) async fn run(
+    client: &Client,
+    source: Source,
+    mapping: Mapping,
+    Destination { is_dry_run, segment, rejects }: Destination,
+) -> Result<Summary> {
+    let members = match segment {
+        Some(target) => Some(Members::begin(client, target).await?),
+        None => None,
+    };
+    let create = |path: PathBuf| {
+        Rejects::create(&path, &source).with_context(|| format!("cannot write {}", path.display()))
+    };
+    let mut tally = Tally::new(rejects.map(create).transpose()?, members.filter(|_| !is_dry_run));
+    let writer = (!is_dry_run).then_some(client);
+    if let Some(client) = writer {
+        tally.summary.revision = register_fields(client, &mapping).await?;
+    }
+    let copied = if mapping.subject.is_events() {
+        copy::<Event>(writer, source, mapping, &mut tally).await
+    } else {
+        copy::<ContactUpdate>(writer, source, mapping, &mut tally).await
+    };
+    let done = tally.summary.read;
+    copied
+        .with_context(|| format!("stopped after {done} rows; importing the file again is safe"))?;
+    tally.finish(client).await
+}
+
+/// Left to itself, the service would type each field by its first value alone.
+async fn register_fields(client: &Client, mapping: &Mapping) -> Result<u64> {
+    let mut revision = 0;
+    for column in mapping.columns.iter().filter(|column| column.is_new_field) {
+        let register = async |request_id| {
+            let (name, kind) = (column.name.clone(), wire_type(column.kind()));
+            let field = Some(Field { name, r#type: kind.into(), standard: false });
+            let workspace = client.workspace();
+            let request = CreateFieldRequest { workspace, field, request_id, ..Default::default() };
+            client.contacts().create_field(request).await
+        };
+        let response = persistently(register).await;
+        revision = response
+            .with_context(|| format!("cannot add the field {}", column.name))?
+            .get_ref()
+            .revision;
+    }
+    Ok(revision)
+}
+
+async fn copy<R: Record>(
+    writer: Option<&Client>,
+    source: Source,
+    mapping: Mapping,
+    tally: &mut Tally,
+) -> Result<()> {
+    let mapping = Arc::new(mapping);
+    let (sender, mut batches) = mpsc::channel(1);
+    let converting = tokio::task::spawn_blocking({
+        let mapping = mapping.clone();
+        move || convert::<R>(source, &mapping, &sender)
+    });
+    while let Some(mut batch) = batches.recv().await {
+        let (results, revision) = match writer {
+            Some(client) => batch.send(client, &mapping).await?,
+            None => Default::default(),
+        };
+        tally.summary.revision = tally.summary.revision.max(revision);
+        tally.add(&mapping, batch.entries, results)?;
+    }
+    converting.await??;
+    ensure!(tally.summary.read == mapping.rows, "the file changed while it was being read");
+    Ok(())
+}
+
+fn convert<R: Record>(
+    mut source: Source,
+    mapping: &Mapping,
+    sender: &mpsc::Sender<Batch<R>>,
+) -> Result<()> {
+    let hand_over =
+        |batch| sender.blocking_send(batch).map_err(|_| anyhow!("the import has ended"));
+    let mut batch = Batch::default();
+    source.each_row(|row| {
+        batch.push(mapping, row);
+        if batch.is_full() { hand_over(std::mem::take(&mut batch)) } else { Ok(()) }
+    })?;
+    hand_over(batch)
+}

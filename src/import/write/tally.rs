@@ -1,0 +1,110 @@
+//! What became of each row.
+
+use anyhow::{Context, Result};
+
+use super::batch::Entry;
+use super::distinct::Distinct;
+use super::rejects::Rejects;
+use super::segment::{Members, SegmentChange};
+use crate::client::Client;
+use crate::import::Mapping;
+use crate::import::read::Row;
+use crate::proto::RecordResult;
+use crate::proto::record_result::Outcome;
+
+/// The refusals that a summary spells out.
+const LISTED_REFUSALS: usize = 20;
+const SPOOL_FAILED: &str = "cannot write a temporary file; TMPDIR says where";
+const REJECTS_FAILED: &str = "cannot write the refused rows";
+
+/// `read` is `distinct + merged + refused`.
+#[derive(Default)]
+pub struct Summary {
+    pub read: u64,
+    /// The different contacts or events among the rows that were taken.
+    pub distinct: u64,
+    /// Those of them that are new contacts.
+    pub created: u64,
+    /// The rows for the same contact or event as an earlier row.
+    pub merged: u64,
+    pub refused: u64,
+    pub first_refusals: Vec<Refusal>,
+    /// Holds every write. 0 if there was none.
+    pub revision: u64,
+    pub segment: Option<SegmentChange>,
+}
+
+pub struct Refusal {
+    pub line: u64,
+    pub reason: String,
+}
+
+pub struct Tally {
+    pub summary: Summary,
+    keys: Distinct,
+    rejects: Option<Rejects>,
+    members: Option<Members>,
+}
+
+impl Tally {
+    pub fn new(rejects: Option<Rejects>, members: Option<Members>) -> Self {
+        Self { summary: Summary::default(), keys: Distinct::new(), rejects, members }
+    }
+
+    /// `results` are for the entries that were sent. A dry run has none.
+    pub fn add(
+        &mut self,
+        mapping: &Mapping,
+        entries: Vec<Entry>,
+        results: Vec<RecordResult>,
+    ) -> Result<()> {
+        let mut results = results.into_iter();
+        for Entry { row, key } in entries {
+            self.summary.read += 1;
+            match key.map(|key| (key, results.next().unwrap_or_default())) {
+                Err(reason) => self.refuse(&row, reason)?,
+                Ok((_, result)) if result.outcome() == Outcome::Refused => {
+                    self.refuse(&row, result.error)?;
+                }
+                Ok((key, result)) => {
+                    self.summary.created += u64::from(result.outcome() == Outcome::Created);
+                    self.keys.insert(key).context(SPOOL_FAILED)?;
+                    if let Some(members) = &mut self.members
+                        && let Ok(id) = mapping.contact_id(&row)
+                    {
+                        members.add(&id).context(SPOOL_FAILED)?;
+                    }
+                }
+            }
+        }
+        self.rejects.as_mut().map_or(Ok(()), Rejects::flush).context(REJECTS_FAILED)
+    }
+
+    fn refuse(&mut self, row: &Row, reason: String) -> Result<()> {
+        self.summary.refused += 1;
+        if let Some(rejects) = &mut self.rejects {
+            rejects.write(row, &reason).context(REJECTS_FAILED)?;
+        }
+        if self.summary.first_refusals.len() < LISTED_REFUSALS {
+            self.summary.first_refusals.push(Refusal { line: row.line, reason });
+        }
+        Ok(())
+    }
+
+    /// Counts the repeats, and commits the segment's members.
+    pub async fn finish(self, client: &Client) -> Result<Summary> {
+        let Self { mut summary, keys, members, .. } = self;
+        // A contact that someone deleted meanwhile may have been created twice.
+        summary.distinct = keys.count().context(SPOOL_FAILED)?.max(summary.created);
+        summary.merged = summary.read - summary.refused - summary.distinct;
+        if let Some(members) = members {
+            let change = members.commit(client, summary.refused > 0).await;
+            let change = change.context("the contacts were written, but not the segment")?;
+            if let SegmentChange::Made { response, .. } = &change {
+                summary.revision = summary.revision.max(response.revision);
+            }
+            summary.segment = Some(change);
+        }
+        Ok(summary)
+    }
+}
