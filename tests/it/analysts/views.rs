@@ -1,0 +1,134 @@
+//! What the views promise beyond the examples.
+
+use serde_json::json;
+
+use super::story::{rename, story};
+use super::{connect, read, rows};
+use crate::harness::*;
+
+/// Waits until `flush_progress` has the workspace's newest revision.
+pub async fn until_progress_shows(service: &Service) {
+    let head = service.inside(|tenant| async move { tenant.revision() }).await;
+    let shown = format!(
+        "SELECT revision >= {head} FROM flush_progress WHERE workspace = '{}'",
+        service.workspace()
+    );
+    eventually(async || (service.sql(&shown).await == "1").then_some(())).await;
+}
+
+#[tokio::test]
+async fn rows_that_are_flushed_again_change_no_view() {
+    let mut service = story().await;
+    service.stop().await;
+    let client = connect(&service);
+    let everything = async || {
+        let mut contents = Vec::new();
+        for view in rows(&client, &objects("engine = 'View'")).await {
+            let found = rows(&client, &format!("SELECT * FROM `{view}` ORDER BY ALL")).await;
+            assert!(!found.is_empty(), "{view} is empty");
+            contents.push(found);
+        }
+        contents
+    };
+    let before = everything().await;
+
+    for table in rows(&client, &objects("engine = 'ReplacingMergeTree'")).await {
+        service.execute(&format!("INSERT INTO {table} SELECT * FROM {table}")).await;
+    }
+
+    assert_eq!(everything().await, before);
+}
+
+#[tokio::test]
+async fn names_follow_renames_and_deletions() {
+    let service = story().await;
+    let client = connect(&service);
+    let members_of = async |segment: &str| {
+        let filter = format!("workspace = 'shop' AND segment = '{segment}'");
+        rows(&client, &format!("SELECT contact_id FROM recorded_members WHERE {filter} ORDER BY 1"))
+            .await
+    };
+    assert_eq!(members_of("Buyers").await, ["ana", "ben"]);
+
+    rename(&service, "Buyers", "Paying").await;
+    rename(&service, "Pro", "Buyers").await;
+
+    // The same query as before, so ClickHouse must not reuse what it learnt from that.
+    assert_eq!(members_of("Buyers").await, ["ana", "ben", "cy", "dee"]);
+    let segments = "SELECT workspace, name, readiness FROM segments ORDER BY ALL";
+    assert_eq!(
+        rows(&client, segments).await,
+        ["default|Pro|ready", "shop|Buyers|ready", "shop|Paying|ready", "shop|Trial|ready"]
+    );
+    let trials = "SELECT contact_id, change, cause FROM membership_history WHERE segment = 'Trial' ORDER BY revision";
+    assert_eq!(
+        rows(&client, trials).await,
+        [
+            "ben|enter|override",
+            "ben|leave|segment_deleted",
+            "cy|enter|override",
+            "eve|enter|override"
+        ]
+    );
+    let sizes = "SELECT minute, members FROM segment_sizes WHERE segment = 'Trial'";
+    assert_eq!(rows(&client, sizes).await, ["2026-03-04 12:00:00|2"]);
+
+    // As when `shop` has been deleted and made again, and the old one is not purged yet.
+    service
+        .execute(
+            "INSERT INTO workspace_rows VALUES ('7ZZZZZZZZZZZZZZZZZZZZZZZZZ', 'shop', 'UTC', 0)",
+        )
+        .await;
+    for view in ["current_members", "membership_history", "segment_sizes", "contact_events"] {
+        let workspaces = format!("SELECT DISTINCT workspace FROM {view}");
+        assert_eq!(rows(&client, &workspaces).await, ["default"], "{view}");
+    }
+}
+
+#[tokio::test]
+async fn progress_is_that_of_the_slower_lane() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "free"}})).await;
+    service.create("Pro", r#"plan = "pro""#).await;
+    service.advance("1h").await;
+    let client = connect(&service);
+
+    let held = service.clickhouse.hold_all("segment_members");
+    let write = service.upsert_only(json!({"ana": {"plan": "pro"}})).await;
+    let progress = format!(
+        "SELECT contacts_revision >= {write}, memberships_revision >= {write}, revision >= {write},
+            complete_until FROM flush_progress"
+    );
+    let halfway = eventually(async || {
+        rows(&client, &progress).await.pop().filter(|row| row.starts_with('1'))
+    });
+    assert_eq!(halfway.await, "1|0|0|2026-03-01 13:00:00.000");
+
+    drop(held);
+    until_progress_shows(&service).await;
+    assert_eq!(rows(&client, &progress).await, ["1|1|1|2026-03-01 13:00:00.001"]);
+    assert_eq!(rows(&client, "SELECT contact_id FROM current_members").await, ["ana"]);
+}
+
+#[tokio::test]
+async fn the_migrations_can_run_twice_and_describe_all_that_they_make() {
+    let service = Service::start().await;
+    for script in ["0001_tables", "0002_views"] {
+        for statement in
+            read(&format!("clickhouse/migrations/{script}.sql")).split_terminator(";\n")
+        {
+            service.execute(statement).await;
+        }
+    }
+
+    // The service makes these two itself.
+    let bare = objects("comment = '' AND name NOT IN ('schema_migrations', 'contacts_default')");
+    assert_eq!(service.sql(&bare).await, "");
+}
+
+/// A query for the names of the tables and views that meet `condition`.
+pub fn objects(condition: &str) -> String {
+    format!(
+        "SELECT name FROM system.tables WHERE database = currentDatabase() AND {condition} ORDER BY name"
+    )
+}
