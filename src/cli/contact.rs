@@ -13,6 +13,7 @@ use super::time::{self, TimeArg, exact_time, short_time};
 use super::wait::Waiting;
 use super::wire::{Word, from_object, plain, to_object};
 use super::{Global, field, records};
+use crate::client::Client;
 use crate::model::text::fold_name;
 use crate::proto::list_contact_segments_response::Membership;
 use crate::proto::*;
@@ -67,12 +68,14 @@ pub fn flatten(contact: &Contact) -> Map<String, Json> {
     std::iter::once(id).chain(to_object(contact.fields.as_ref())).collect()
 }
 
-async fn show(global: &Global, contact_id: String) -> Result<()> {
-    let client = global.client()?;
+async fn get(client: &Client, contact_id: String) -> Result<Contact> {
     let request =
         GetContactRequest { workspace: client.workspace(), contact_id, ..Default::default() };
-    let response = client.contacts().get_contact(request).await?.into_inner();
-    let fields = flatten(&response.contact.unwrap_or_default());
+    Ok(client.contacts().get_contact(request).await?.into_inner().contact.unwrap_or_default())
+}
+
+async fn show(global: &Global, contact_id: String) -> Result<()> {
+    let fields = flatten(&get(&global.client()?, contact_id).await?);
     let text = sheet(fields.iter().map(|(name, value)| (name.as_str(), plain(value))));
     global.print(&fields.into(), &text)
 }
@@ -81,11 +84,15 @@ async fn list_segments(global: &Global, contact_id: String) -> Result<()> {
     let client = global.client()?;
     let request = ListContactSegmentsRequest {
         workspace: client.workspace(),
-        contact_id,
+        contact_id: contact_id.clone(),
         include_on_demand: true,
         ..Default::default()
     };
     let response = client.memberships().list_contact_segments(request).await?.into_inner();
+    if response.memberships.is_empty() {
+        // The API finds an unknown contact in no segment. Here that is more likely a slip.
+        get(&client, contact_id).await?;
+    }
     let segment = |membership: &Membership| membership.segment.clone().unwrap_or_default();
     let mut memberships = response.memberships;
     memberships.sort_by_cached_key(|membership| fold_name(&segment(membership).name));

@@ -8,7 +8,7 @@ use clap::Subcommand;
 use serde_json::{Value as Json, json};
 
 use super::Global;
-use super::output::{counted, json_line, note, printable, sheet, table};
+use super::output::{counted, json_line, note, printable, quoted, sheet, table};
 use super::time::{exact_time, millis, short_time, spell_duration};
 use super::wire::{LARGEST_PAGE, Word, non_empty};
 use crate::client::Client;
@@ -154,6 +154,19 @@ pub fn summary(run: &Run) -> String {
         _ => String::new(),
     };
     format!("{id} ({}, rule version {rule_version}) {}{outcome}", run.trigger().word(), state(run))
+}
+
+/// What has gone wrong with the run, if anything has. Waiting for its turn does not count.
+pub fn problem(run: &Run) -> Option<String> {
+    let outcome = match run.state() {
+        State::Cancelled => "was cancelled".to_owned(),
+        State::Failed => format!("failed: {}", run.error),
+        State::Queued | State::Running if run.failed_attempts > 0 => {
+            format!("failed and will be tried again: {}", run.error)
+        }
+        _ => return None,
+    };
+    Some(format!("the rebuild of {} {}", quoted(&run.segment_name), printable(&outcome)))
 }
 
 fn state(run: &Run) -> String {

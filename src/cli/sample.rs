@@ -11,7 +11,7 @@ use crate::proto::*;
 const CONTACTS: usize = 2_000;
 const DAY: i64 = 24 * 3600;
 
-/// The contact of [`COMMANDS`]: a quiet one on the pro plan, who is one write from being at risk.
+/// The contact of [`COMMANDS`]: a large, quiet one on the pro plan, who is one write from being at risk.
 const EXAMPLE_CONTACT: &str = "c0001";
 
 const SEGMENTS: [(&str, &str); 5] = [
@@ -19,7 +19,7 @@ const SEGMENTS: [(&str, &str); 5] = [
     ("New in North America", r#"created_at within 30d and country in ["US", "CA"]"#),
     ("Repeat buyers", "count(purchase within 30d) >= 2"),
     ("Quiet", "not did(login within 14d)"),
-    ("At risk", r#"in segment "Enterprise" and in segment "Quiet""#),
+    ("At risk", r#"in segment "Enterprise" and seats >= 25 and not did(login within 14d)"#),
 ];
 
 pub const COMMANDS: [&str; 8] = [
@@ -103,9 +103,12 @@ impl Generator {
         let tags =
             ["newsletter", "beta", "webinar"].into_iter().filter(|_| self.random.random_bool(0.3));
         let tags = ListValue { values: tags.map(|tag| text(tag).into()).collect() };
-        let plan = match &*id {
-            EXAMPLE_CONTACT => text("pro"),
-            _ => self.one_of(&["free", "free", "free", "pro", "pro", "enterprise"]),
+        let (plan, seats) = match &*id {
+            EXAMPLE_CONTACT => (text("pro"), 120),
+            _ => (
+                self.one_of(&["free", "free", "free", "pro", "pro", "enterprise"]),
+                self.random.random_range(1..15_u32).pow(2),
+            ),
         };
         // Numbers from 555-0100 to 555-0199 belong to nobody.
         let phone = self.random.random_bool(0.4).then(|| format!("+120255501{:02}", number % 100));
@@ -114,7 +117,7 @@ impl Generator {
             ("phone", text(phone.unwrap_or_default())),
             ("plan", plan),
             ("country", self.one_of(&["US", "US", "CA", "GB", "DE", "IN", "BR"])),
-            ("seats", Kind::NumberValue(f64::from(self.random.random_range(1..15_u32).pow(2)))),
+            ("seats", Kind::NumberValue(seats.into())),
             ("birthday", text(birthday)),
             ("tags", Kind::ListValue(tags)),
             ("created_at", text(created_at.to_string())),

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow};
 use clap::Args;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -136,7 +136,7 @@ impl Serve {
 pub async fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     TcpListener::bind(address)
         .await
-        .with_context(|| format!("cannot listen on {address}; choose another with {flag}"))
+        .map_err(|error| anyhow!("cannot listen on {address}: {error}; choose another with {flag}"))
 }
 
 /// Takes over Ctrl-C and SIGTERM, and completes on the first of either.

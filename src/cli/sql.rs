@@ -63,7 +63,7 @@ impl Sql {
         let outcome = ClickHouse::new(&url, &self.database)?.analyse(&query, format, write).await;
         write_escaped(&mut output, &unwritten)?;
         outcome.map_err(|error| match error {
-            clickhouse::error::Error::BadResponse(message) => anyhow!(message),
+            clickhouse::error::Error::BadResponse(message) => anyhow!(gist(&message)),
             clickhouse::error::Error::Other(error) => error
                 .downcast::<std::io::Error>()
                 .map_or_else(anyhow::Error::from_boxed, |error| (*error).into()),
@@ -71,6 +71,12 @@ impl Sql {
         })?;
         Ok(output.flush()?)
     }
+}
+
+/// Without the exception's number and class, or a list of everything that the grammar allows.
+fn gist(message: &str) -> String {
+    let message = message.split_once("DB::Exception: ").map_or(message, |(_, rest)| rest);
+    message.split_once(" Expected one of: ").map_or(message, |(start, _)| start).trim().to_owned()
 }
 
 fn write_escaped(output: &mut impl Write, bytes: &[u8]) -> std::io::Result<()> {

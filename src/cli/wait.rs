@@ -1,11 +1,15 @@
 //! What a command that changes something waits for.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result};
 use clap::Args;
 
 use super::output::{note, printable, quoted, warn};
 use crate::client::Client;
 use crate::proto::{AwaitRevisionRequest, Wait, outstanding};
+
+const NAMED_SEGMENTS: usize = 5;
 
 #[derive(Args, Clone, Copy)]
 pub struct Waiting {
@@ -61,8 +65,18 @@ impl Waiting {
     }
 }
 
+/// One line for each reason, since a pause holds up every live segment at once.
 pub fn warn_of(behind: &[outstanding::Segment]) {
-    for outstanding::Segment { name, reason, .. } in behind {
-        warn(format_args!("segment {} is not up to date: {}", quoted(name), printable(reason)));
+    let mut names_by_reason = BTreeMap::<_, Vec<_>>::new();
+    for segment in behind {
+        names_by_reason.entry(&segment.reason).or_default().push(quoted(&segment.name));
+    }
+    for (reason, names) in names_by_reason {
+        let subject = match &names[..] {
+            [name] => format!("segment {name} is"),
+            few if few.len() <= NAMED_SEGMENTS => format!("segments {} are", few.join(", ")),
+            many => format!("{} segments are", many.len()),
+        };
+        warn(format_args!("{subject} not up to date: {}", printable(reason)));
     }
 }

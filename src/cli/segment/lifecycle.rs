@@ -6,9 +6,9 @@ use anyhow::{Result, bail};
 use clap::Args;
 
 use super::view;
-use crate::cli::Global;
 use crate::cli::output::{printable, quoted};
 use crate::cli::wait::{Waiting, warn_of};
+use crate::cli::{Global, run};
 use crate::client::Client;
 use crate::proto::*;
 
@@ -25,16 +25,14 @@ pub async fn report_built(
         return report(global, verb, &segment);
     }
     let mut behind = waiting.outstanding(client, revision).await?;
-    let segment = super::get(client, &segment.id).await?;
-    let is_retrying = segment.run.as_ref().is_some_and(|run| run.failed_attempts > 0);
-    let has_failed = is_retrying || segment.readiness() == Readiness::Failed;
-    behind.retain(|other| !(has_failed && other.id == segment.id));
+    let problem = match &segment.run {
+        Some(started) => run::problem(&run::get(client, &started.id).await?),
+        None => None,
+    };
+    behind.retain(|other| problem.is_none() || other.id != segment.id);
     warn_of(&behind);
-    report(global, verb, &segment)?;
-    if has_failed {
-        bail!("it is saved, but its rebuild failed: {}", printable(&segment.last_error));
-    }
-    Ok(())
+    report(global, verb, &super::get(client, &segment.id).await?)?;
+    problem.map_or(Ok(()), |problem| bail!("{problem}"))
 }
 
 fn report(global: &Global, verb: &str, segment: &Segment) -> Result<()> {

@@ -1,14 +1,12 @@
 //! `segment rebuild`.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::cli::output::{printable, quoted};
 use crate::cli::wait::{Waiting, warn_of};
-use crate::cli::wire::{Word, non_empty};
 use crate::cli::{Global, run};
+use crate::proto::RebuildRequest;
 use crate::proto::run::State;
-use crate::proto::{RebuildRequest, Run};
 
 #[derive(Args)]
 pub struct Rebuild {
@@ -40,26 +38,15 @@ impl Rebuild {
         for run in &mut runs {
             *run = run::get(&client, &run.id).await?;
         }
-        // A run with an error gets a line of its own below.
-        behind.retain(|segment| {
-            !runs.iter().any(|run| run.segment_id == segment.id && !run.error.is_empty())
-        });
+        let failed: Vec<_> =
+            runs.iter().filter_map(|run| Some((&run.segment_id, run::problem(run)?))).collect();
+        behind.retain(|segment| !failed.iter().any(|(id, _)| **id == segment.id));
         warn_of(&behind);
         run::print_all(global, &runs)?;
-        let problems: Vec<_> = runs.iter().filter_map(problem).collect();
-        if !problems.is_empty() {
-            bail!("{}", problems.join("\n       "));
-        }
+        let problems: Vec<_> = failed.into_iter().map(|(_, problem)| problem).collect();
+        ensure!(problems.is_empty(), "{}", problems.join("\n       "));
+        let is_done = runs.iter().all(|run| run.state() == State::Succeeded);
+        ensure!(is_done, "not every rebuild is done; `segmentd run list --open` lists them");
         Ok(())
     }
-}
-
-fn problem(run: &Run) -> Option<String> {
-    let outcome = match (run.state(), non_empty(&run.error)) {
-        (State::Succeeded, _) => return None,
-        (State::Cancelled, _) => "was cancelled".to_owned(),
-        (_, Some(error)) => format!("failed: {}", printable(error)),
-        (state, None) => format!("is still {}", state.word()),
-    };
-    Some(format!("the rebuild of {} {outcome}", quoted(&run.segment_name)))
 }

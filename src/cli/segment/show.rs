@@ -102,10 +102,7 @@ impl Details {
             ("Size", chart(sizes)),
             ("Reach", reach.iter().map(channel).collect::<Vec<_>>().join(", ")),
             ("Tier", format!("{}: {}", segment.tier().word(), segment.tier_reason)),
-            (
-                "Evaluated",
-                non_empty(&short_time(segment.evaluate_time)).unwrap_or("never").to_owned(),
-            ),
+            ("Evaluated", short_time(segment.evaluate_time)),
             ("Next rebuild", short_time(segment.next_rebuild_time)),
             ("Open run", segment.run.as_ref().map(run::summary).unwrap_or_default()),
             ("Created", format!("{} by {}", short_time(segment.create_time), segment.creator)),
@@ -168,8 +165,12 @@ fn chart(points: &[Point]) -> String {
         return String::new();
     };
     let bar = |size: u64| {
-        let level = (size - low) as f64 / (high - low).max(1) as f64 * (BARS.len() - 1) as f64;
-        BARS.get(level.round() as usize)
+        let height = match high - low {
+            0 if size == 0 => 0.0,
+            0 => 0.5,
+            range => (size - low) as f64 / range as f64,
+        };
+        BARS.get((height * (BARS.len() - 1) as f64).round() as usize)
     };
     let range = if low == high { format!("steady at {low}") } else { format!("{low} to {high}") };
     format!(
