@@ -127,7 +127,7 @@ pub struct Edit {
     /// Start evaluating a draft
     #[arg(long)]
     activate: bool,
-    /// Remove the rule and its refresh mode, which leaves a plain list
+    /// Remove the rule with its location, TTL and refresh mode, which leaves a plain list
     #[arg(long, conflicts_with_all = ["rule", "rule_file"])]
     no_rule: bool,
     /// Remove the TTL
@@ -154,8 +154,8 @@ impl Edit {
             ("name", self.rename.is_some()),
             ("description", parts.description.is_some()),
             ("rule", rule.is_some() || self.no_rule),
-            ("location_id", parts.location.is_some() || self.no_location),
-            ("ttl", parts.ttl.is_some() || self.no_ttl),
+            ("location_id", parts.location.is_some() || self.no_location || self.no_rule),
+            ("ttl", parts.ttl.is_some() || self.no_ttl || self.no_rule),
             ("refresh", parts.refresh.is_some() || self.no_rule),
             ("status", self.activate),
             ("destinations", !parts.destinations.is_empty() || self.no_destinations),
