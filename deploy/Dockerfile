@@ -5,8 +5,9 @@ COPY Cargo.toml Cargo.lock build.rs ./
 COPY clickhouse clickhouse
 COPY proto proto
 COPY src src
-# Cargo reads the manifest's test target even when it builds none.
+# Cargo reads the manifest's other targets even when it builds none of them.
 COPY tests/it/main.rs tests/it/main.rs
+COPY loadtest/main.rs loadtest/main.rs
 RUN cargo build --release --locked --bin segmentd
 
 FROM gcr.io/distroless/cc-debian12:nonroot

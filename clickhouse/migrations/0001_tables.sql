@@ -12,6 +12,7 @@ CREATE TABLE IF NOT EXISTS workspace_rows
     workspace_id String,
     name String,
     time_zone String COMMENT 'Where calendar days begin and end',
+    history_start Nullable(DateTime64(3, 'UTC')) COMMENT 'Retention has dropped the changes up to this moment, if any',
     revision UInt64 COMMENT 'The commit that wrote this version'
 )
 ENGINE = ReplacingMergeTree(revision)
@@ -26,6 +27,7 @@ CREATE TABLE IF NOT EXISTS segment_rows
     description String,
     status LowCardinality(String) COMMENT 'draft, active or archived',
     readiness LowCardinality(String) COMMENT 'A pending segment has no rows yet, which is not the same as no members',
+    refresh LowCardinality(String) COMMENT 'live, scheduled, manual, lazy or on_demand. An on_demand segment has no rows',
     version UInt32 COMMENT '1, then one more for each edit, archiving or restoring',
     created_at DateTime64(3, 'UTC'),
     updated_at DateTime64(3, 'UTC'),

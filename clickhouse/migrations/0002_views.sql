@@ -12,12 +12,13 @@ CREATE OR REPLACE VIEW workspaces
 (
     workspace_id String,
     name String,
-    time_zone String COMMENT 'Where calendar days begin and end'
+    time_zone String COMMENT 'Where calendar days begin and end',
+    history_start Nullable(DateTime64(3, 'UTC')) COMMENT 'Retention has dropped the changes up to this moment, if any'
 )
 SQL SECURITY INVOKER AS
 (
     -- A deleted workspace frees its name before its rows are purged. Ids rise with time.
-    SELECT workspace_id, name, time_zone
+    SELECT workspace_id, name, time_zone, history_start
     FROM workspace_rows FINAL
     ORDER BY workspace_id DESC
     LIMIT 1 BY name
@@ -31,6 +32,7 @@ CREATE OR REPLACE VIEW segments
     description String,
     status LowCardinality(String) COMMENT 'draft, active or archived',
     readiness LowCardinality(String) COMMENT 'pending, ready, stale or failed. A pending segment has no rows yet, which is not the same as no members',
+    refresh LowCardinality(String) COMMENT 'live, scheduled, manual, lazy or on_demand. An on_demand segment has no rows',
     version UInt32 COMMENT '1, then one more for each edit, archiving or restoring',
     created_at DateTime64(3, 'UTC'),
     updated_at DateTime64(3, 'UTC'),
@@ -40,8 +42,8 @@ CREATE OR REPLACE VIEW segments
 SQL SECURITY INVOKER AS
 (
     SELECT
-        w.name AS workspace, s.name AS name, description, status, readiness, version, created_at,
-        updated_at, s.workspace_id AS workspace_id, segment_id
+        w.name AS workspace, s.name AS name, description, status, readiness, refresh, version,
+        created_at, updated_at, s.workspace_id AS workspace_id, segment_id
     FROM segment_rows AS s FINAL
     INNER JOIN workspaces AS w ON w.workspace_id = s.workspace_id
     WHERE NOT is_deleted

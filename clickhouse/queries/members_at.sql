@@ -5,10 +5,7 @@ WITH
     chosen AS (
         SELECT workspace_id, segment_id FROM segments
         WHERE workspace = {workspace:String} AND name = {segment:String}),
-    (SELECT minOrNull(revision) FROM membership_history WHERE workspace = {workspace:String}) AS oldest_kept,
-    -- Sizes outlive changes, so they show when the changes that are gone were made.
-    (SELECT max(members) > 0 AND moment < max(minute) + INTERVAL 1 MINUTE FROM segment_sizes
-        WHERE (workspace_id, segment_id) IN chosen AND ifNull(revision < oldest_kept, true)) AS is_too_early
+    (SELECT ifNull(moment < history_start, false) FROM workspaces WHERE name = {workspace:String}) AS is_too_early
 SELECT contact_id
 FROM (
     -- Those who have been in ever since.

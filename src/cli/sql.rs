@@ -32,6 +32,14 @@ pub struct Sql {
     /// Any of ClickHouse's output formats [default: PrettyCompact on a terminal, otherwise TSV]
     #[arg(long)]
     format: Option<String>,
+    /// The value of a {NAME:Type} in the query; may be repeated
+    #[arg(long = "param", value_name = "NAME=VALUE", value_parser = name_and_value)]
+    params: Vec<(String, String)>,
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("should look like segment=Buyers")?;
+    Ok((name.to_owned(), value.to_owned()))
 }
 
 impl Sql {
@@ -60,7 +68,9 @@ impl Sql {
             let end = unwritten.iter().rposition(|byte| *byte == b'\n').map_or(0, |at| at + 1);
             write_escaped(&mut output, unwritten.drain(..end).as_slice())
         };
-        let outcome = ClickHouse::new(&url, &self.database)?.analyse(&query, format, write).await;
+        let outcome = ClickHouse::new(&url, &self.database)?
+            .analyse(&query, &self.params, format, write)
+            .await;
         write_escaped(&mut output, &unwritten)?;
         outcome.map_err(|error| match error {
             clickhouse::error::Error::BadResponse(message) => anyhow!(gist(&message)),

@@ -64,6 +64,7 @@ impl Tenant {
             Ok(())
         })
         .await?;
+        self.flushed_to_head().await?;
         Ok(clickhouse.drop_history(self.id, start.revision).await?)
     }
 

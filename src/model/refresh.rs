@@ -28,6 +28,16 @@ pub enum Refresh {
 }
 
 impl Refresh {
+    pub fn mode(&self) -> &'static str {
+        match self {
+            Refresh::Live => "live",
+            Refresh::Every(_) | Refresh::Cron(_) => "scheduled",
+            Refresh::Manual => "manual",
+            Refresh::Lazy(_) => "lazy",
+            Refresh::OnDemand => "on_demand",
+        }
+    }
+
     pub(super) fn check(&self) -> Result<(), Invalid> {
         match self {
             Refresh::Every(interval) | Refresh::Lazy(interval) => {

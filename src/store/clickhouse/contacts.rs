@@ -45,8 +45,13 @@ impl ClickHouse {
             // Small granules keep the reads of single contacts cheap, and cost scans nothing.
             self.execute(format!(
                 "CREATE TABLE IF NOT EXISTS {table} (
-                    ordinal UInt32 CODEC(Delta, LZ4), revision UInt64, is_deleted Bool, is_forgotten Bool,
-                    record String, {columns},
+                    ordinal UInt32 COMMENT 'contact_ordinal in other tables' CODEC(Delta, LZ4),
+                    revision UInt64 COMMENT 'The commit that wrote this version',
+                    is_deleted Bool COMMENT 'True of a tombstone, which stays for good',
+                    is_forgotten Bool COMMENT 'The id is to be erased from the history too',
+                    record String COMMENT 'The whole contact, encoded for the service',
+                    {columns},
+                    INDEX by_deletion is_deleted TYPE minmax GRANULARITY 16,
                     INDEX by_revision revision TYPE minmax GRANULARITY 16
                 ) ENGINE = ReplacingMergeTree(revision) ORDER BY ordinal SETTINGS index_granularity = 256
                 COMMENT 'Versions of contacts. Query the view contacts_<workspace name>.'"
@@ -213,7 +218,9 @@ fn contacts_view(workspace: &Workspace) -> String {
     let columns: Vec<_> =
         workspace.fields.iter().map(|field| format!("`{}`", field.column())).collect();
     format!(
-        "CREATE OR REPLACE VIEW {} AS SELECT * FROM (SELECT {} FROM {} FINAL WHERE NOT is_deleted) AS contacts ({})",
+        "CREATE OR REPLACE VIEW {} AS
+        (SELECT * FROM (SELECT {} FROM {} FINAL WHERE NOT is_deleted) AS contacts ({}))
+        COMMENT 'One row for each contact. An unset text or list is empty, and any other unset field is NULL.'",
         view_name(workspace),
         columns.join(", "),
         workspace.contacts_table(),

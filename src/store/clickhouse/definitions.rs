@@ -22,8 +22,10 @@ impl ClickHouse {
         rows.string(workspace.id.to_string())
             .string(&workspace.name)
             .string(workspace.settings.time_zone.name());
-        rows.uint64(revision);
-        self.insert("workspace_rows (workspace_id, name, time_zone, revision)", rows).await
+        let start = workspace.history_start;
+        rows.optional_time((start.revision > 0).then_some(start.time)).uint64(revision);
+        self.insert("workspace_rows (workspace_id, name, time_zone, history_start, revision)", rows)
+            .await
     }
 
     pub async fn insert_segments(
@@ -42,14 +44,16 @@ impl ClickHouse {
                 rows.string(&definition.name)
                     .string(&definition.description)
                     .string(definition.status.name());
-                rows.string(segment.build.readiness().name()).uint32(segment.version);
+                rows.string(segment.build.readiness().name())
+                    .string(definition.refresh.mode())
+                    .uint32(segment.version);
                 rows.time(segment.created_at)
                     .time(segment.updated_at)
                     .uint64(commit.revision)
                     .flag(is_deleted);
             }
         }
-        let into = "segment_rows (workspace_id, segment_id, name, description, status, readiness, version, \
+        let into = "segment_rows (workspace_id, segment_id, name, description, status, readiness, refresh, version, \
             created_at, updated_at, revision, is_deleted)";
         self.insert(into, rows).await
     }

@@ -13,7 +13,8 @@ const MIGRATIONS: [&str; 2] = [
 
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS schema_migrations
     (version UInt32, applied_at DateTime('UTC') DEFAULT now())
-    ENGINE = ReplacingMergeTree ORDER BY version";
+    ENGINE = ReplacingMergeTree ORDER BY version
+    COMMENT 'The migrations that the service has applied.'";
 
 impl ClickHouse {
     pub(in crate::store) async fn migrate(&self) -> Result<(), StoreError> {

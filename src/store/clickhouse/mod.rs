@@ -120,11 +120,16 @@ impl ClickHouse {
     pub async fn analyse(
         &self,
         sql: &str,
+        params: &[(String, String)],
         format: &str,
         mut output: impl FnMut(&[u8]) -> std::io::Result<()>,
     ) -> Result<(), clickhouse::error::Error> {
-        let mut cursor =
-            self.client.query_raw(sql).with_setting("readonly", "2").fetch_bytes(format)?;
+        // As ClickHouse's own client takes them: in the text form of their type.
+        let bind = |query: Query, (name, value): &(String, String)| {
+            query.with_setting(format!("param_{name}"), value)
+        };
+        let query = params.iter().fold(self.client.query_raw(sql), bind);
+        let mut cursor = query.with_setting("readonly", "2").fetch_bytes(format)?;
         while let Some(chunk) = cursor.next().await? {
             output(&chunk).map_err(|error| clickhouse::error::Error::Other(error.into()))?;
         }

@@ -16,7 +16,8 @@ async fn named_workspaces() -> Service {
     service.set_merges(false).await;
     service
         .execute(
-            "INSERT INTO workspace_rows VALUES ('A', 'shop', 'UTC', 1), ('B', 'other', 'UTC', 1)",
+            "INSERT INTO workspace_rows (workspace_id, name, time_zone, revision)
+                VALUES ('A', 'shop', 'UTC', 1), ('B', 'other', 'UTC', 1)",
         )
         .await;
     let segments = format!(

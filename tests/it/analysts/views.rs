@@ -76,7 +76,8 @@ async fn names_follow_renames_and_deletions() {
     // As when `shop` has been deleted and made again, and the old one is not purged yet.
     service
         .execute(
-            "INSERT INTO workspace_rows VALUES ('7ZZZZZZZZZZZZZZZZZZZZZZZZZ', 'shop', 'UTC', 0)",
+            "INSERT INTO workspace_rows (workspace_id, name, time_zone, revision)
+                VALUES ('7ZZZZZZZZZZZZZZZZZZZZZZZZZ', 'shop', 'UTC', 0)",
         )
         .await;
     for view in ["current_members", "membership_history", "segment_sizes", "contact_events"] {
@@ -121,8 +122,7 @@ async fn the_migrations_can_run_twice_and_describe_all_that_they_make() {
         }
     }
 
-    // The service makes these two itself.
-    let bare = objects("comment = '' AND name NOT IN ('schema_migrations', 'contacts_default')");
+    let bare = objects("comment = ''");
     assert_eq!(service.sql(&bare).await, "");
 }
 

@@ -204,7 +204,7 @@ impl Service {
         let keep = |chunk: &[u8]| std::io::Write::write_all(&mut output, chunk);
         ClickHouse::new(&stores().clickhouse, &self.database)
             .unwrap()
-            .analyse(query, "TSV", keep)
+            .analyse(query, &[], "TSV", keep)
             .await
             .unwrap();
         String::from_utf8(output).unwrap().trim_end_matches('\n').to_owned()
