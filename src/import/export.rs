@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use prost_types::value::Kind;
 use serde_json::Value as Json;
 
-use super::cell::{Cell, guard, number};
+use super::cell::{Cell, guard, is_missing_id, number};
 use super::mapping::{Evidence, Given};
 use super::names::Hint;
 use super::schema::list_fields;
@@ -140,6 +140,7 @@ impl Column {
         guard::is_needed(text)
             || (self.is_mistakable && guard::looks_typed(text))
             || (self.hint.is_identifier() && looks_damaged())
+            || (self.name == "id" && is_missing_id(text))
     }
 }
 

@@ -106,7 +106,8 @@ impl Hint {
                 ..,
                 "at" | "on" | "since" | "until" | "seen" | "login" | "ts" | "dob" | "birthday",
             ]
-            | [.., "created" | "updated" | "modified" | "joined" | "expires"] => Hint::Time,
+            | [.., "created" | "updated" | "modified" | "joined" | "expires" | "signup"]
+            | [.., "signed", "up"] => Hint::Time,
             _ if words.iter().any(|word| ["date", "time", "timestamp"].contains(word)) => {
                 Hint::Time
             }

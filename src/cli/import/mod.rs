@@ -142,6 +142,12 @@ impl Job {
         if summary.revision > 0 {
             waiting.until_reflected(&client, summary.revision).await?;
         }
+        if is_events && !is_dry_run && summary.refused > 0 {
+            output::warn(
+                "import only the refused rows once they are mended: in an edited file, every \
+                 event without an id is a new one",
+            );
+        }
         check_refusals(&summary, rejects.as_deref(), is_dry_run)
     }
 }

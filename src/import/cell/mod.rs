@@ -41,7 +41,12 @@ impl<'a> Cell<'a> {
     /// A table's cell, without the padding around it.
     pub fn plain(text: &'a str) -> Self {
         let text = trim(text);
-        Self { form: if text.is_empty() { Form::Blank } else { Form::Plain }, text }
+        // A guard with nothing behind it is how some exports write a blank.
+        if matches!(text, "" | "'" | "=\"\"") {
+            Self::default()
+        } else {
+            Self { form: Form::Plain, text }
+        }
     }
 
     /// The cell without the apostrophe that kept a spreadsheet from changing it.
@@ -81,6 +86,11 @@ pub fn is_placeholder(text: &str) -> bool {
         }
         _ => matches!(text, "-" | "--" | "–" | "—" | r"\N" | "0000-00-00" | "0000-00-00 00:00:00"),
     }
+}
+
+/// Rows that all have the id `NULL` are not one contact. `NA` may be somebody's initials.
+pub fn is_missing_id(text: &str) -> bool {
+    is_placeholder(text) && !text.eq_ignore_ascii_case("na")
 }
 
 pub fn is_email(text: &str) -> bool {

@@ -31,6 +31,8 @@ pub const FIRST_SHORT_YEAR: i32 = 1930;
 const SERIAL_EPOCH: Date = Date::constant(1899, 12, 30);
 /// 1927 to 2119. Anything smaller is likelier a year or a count.
 const SERIALS: RangeInclusive<f64> = 10_000.0..=80_000.0;
+/// 2000 to 2039. A column with nothing else is suspect whatever it is called.
+pub const RECENT_SERIALS: RangeInclusive<f64> = 36_526.0..=51_135.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum DateOrder {

@@ -50,8 +50,9 @@ pub fn about_type(column: &Column, seen: &Evidence) -> Option<String> {
             let (kind, cause) = why_text(seen)?;
             Some(format!("{label} is read as text, because {cause}; otherwise {}", remedy(kind)))
         }
-        FieldType::Number if hint == Hint::Time => {
-            let is_day = is_all(seen.serials) || is_all(seen.compact_dates);
+        FieldType::Number => {
+            let serials = if hint == Hint::Time { seen.serials } else { seen.recent_serials };
+            let is_day = is_all(serials) || is_all(seen.compact_dates);
             let kind = if is_day { FieldType::Date } else { FieldType::Timestamp };
             (is_day || is_all(seen.epochs))
                 .then(|| format!("{label} is read as numbers; if they are dates, {}", remedy(kind)))

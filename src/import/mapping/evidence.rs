@@ -115,6 +115,7 @@ pub struct Evidence {
     pub compact_dates: u64,
     pub epochs: u64,
     pub serials: u64,
+    pub recent_serials: u64,
 
     pub booleans: Fit,
     /// By [`Spelling`], whether false and true were seen.
@@ -171,6 +172,7 @@ impl Evidence {
         self.decimals.observe(&readings, seen);
         self.has_code |= number.is_code;
         self.serials += u64::from(moment::is_serial(number.value));
+        self.recent_serials += u64::from(moment::RECENT_SERIALS.contains(&number.value));
         if number.currency.is_some_and(|symbol| *self.currency.get_or_insert(symbol) != symbol) {
             seen.keep_first(&mut self.second_currency);
         }

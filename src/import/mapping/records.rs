@@ -6,7 +6,7 @@ use prost_types::value::Kind;
 use prost_types::{Struct, Timestamp, Value};
 
 use super::{Column, Identity, Mapping, Role};
-use crate::import::cell::{Cell, Form, Reading, is_email, quoted, trim};
+use crate::import::cell::{Cell, Form, Reading, is_email, is_missing_id, quoted, trim};
 use crate::import::options::{ContactOptions, EventOptions, Subject};
 use crate::import::read::Row;
 use crate::model::{self, limits, text};
@@ -53,7 +53,11 @@ impl Mapping {
         let read = |index: usize, missing: &str| {
             let id =
                 Reading::IDENTIFIER.text(row.cell(index)).map_err(self.columns[index].blame())?;
-            if id.is_empty() { Err(missing.to_owned()) } else { Ok(id) }
+            if id.is_empty() || lacks_id(row.cell(index)) {
+                Err(missing.to_owned())
+            } else {
+                Ok(id)
+            }
         };
         let id: Cow<'_, str> = match self.identity {
             Identity::Column(index) | Identity::Line { column: Some(index) } => {
@@ -107,8 +111,13 @@ impl Mapping {
     fn text<'r>(&self, row: &'r Row, role: Role) -> Result<Option<&'r str>, String> {
         let Some((column, cell)) = self.cell(row, role) else { return Ok(None) };
         let text = trim(column.reading.text(cell).map_err(column.blame())?);
-        Ok(Some(text).filter(|text| !text.is_empty()))
+        let is_missing = text.is_empty() || (role == Role::EventId && lacks_id(cell));
+        Ok((!is_missing).then_some(text))
     }
+}
+
+fn lacks_id(cell: Cell<'_>) -> bool {
+    cell.form == Form::Plain && is_missing_id(cell.text)
 }
 
 impl Column {

@@ -94,7 +94,7 @@ pub fn is_address(text: &str) -> bool {
     is_email(text) && text.contains('.') && !text.contains(' ')
 }
 
-fn is_data(text: &str) -> bool {
+pub fn is_data(text: &str) -> bool {
     is_address(text) || number::is_number(text) || moment::parse(text).iter().any(Option::is_some)
 }
 

@@ -9,7 +9,7 @@ use serde_json::{Map, Value as Json};
 use super::encoding::Charset;
 use super::lines::Lines;
 use super::row::{Row, too_long};
-use crate::import::cell::{Cell, Form, trim};
+use crate::import::cell::{Cell, Form, quoted, trim};
 use crate::import::limits::{COLUMNS, ROW_BYTES};
 use crate::import::names::field_name;
 use crate::model::{limits, text};
@@ -72,7 +72,7 @@ impl Records {
                     self.flatten(&record, &mut String::new(), 1, &mut row)?
                 }
                 Ok(_) => row.fault = Some("is not a JSON object".into()),
-                Err(error) => row.fault = Some(syntax_fault(&error)),
+                Err(error) => row.fault = Some(syntax_fault(&error, text)),
             }
             visit(&mut row)
         };
@@ -156,10 +156,12 @@ fn is_filler(line: &str) -> bool {
 }
 
 /// serde's own line number would count from the start of the record.
-fn syntax_fault(error: &serde_json::Error) -> String {
+fn syntax_fault(error: &serde_json::Error, record: &str) -> String {
     let message = error.to_string();
     let cause = message.split(" at line ").next().unwrap_or_default();
-    format!("is not valid JSON: {cause}, at column {}", error.column())
+    let line = record.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
+    let rest = &line[line.floor_char_boundary(error.column().saturating_sub(1))..];
+    format!("is not valid JSON: {cause}, at {}", quoted(rest))
 }
 
 #[derive(Clone, Copy)]

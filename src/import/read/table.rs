@@ -46,7 +46,16 @@ impl Table {
             ));
         }
         match row.filled().find(|text| header::is_address(text)) {
-            None => Self::under(row),
+            None => {
+                if 2 * row.filled().filter(|text| header::is_data(text)).count() >= row.width() {
+                    warnings.push(format!(
+                        "line {} is read as the header, but looks like data; if the file has no \
+                         header, name the columns with --columns",
+                        row.line
+                    ));
+                }
+                Self::under(row)
+            }
             Some(_) if row.filled().count() == 1 && !row.cell(0).is_empty() => {
                 Ok(Self { headers: vec!["email".into()], header_line: row.line - 1 })
             }

@@ -18,6 +18,7 @@ fn awkward_contacts() -> Json {
             "phone": "1.2E+10", "code": "1,5", "note": " two\r\nlines ", "name": "'123",
             "balance": 9007199254740992_u64, "vip": true, "created_at": "2020-01-01T00:00:00Z",
         },
+        "null": { "name": "'" },
         "1.0": { "note": "N/A", "name": "-", "balance": 0 },
     })
 }
@@ -52,7 +53,7 @@ async fn the_export_imports_again_unchanged() {
     service.advance("1h").await;
     for format in ["csv", "jsonl"] {
         let output = service.import_contacts(everything(&service, format).await, &[]).await;
-        output.succeeded().printed("3 read, 0 created, 3 updated");
+        output.succeeded().printed("4 read, 0 created, 4 updated");
         assert_eq!(snapshot(&service).await, before, "{format}");
     }
 }

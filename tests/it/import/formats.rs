@@ -102,6 +102,7 @@ async fn a_missing_header_is_asked_for() {
     let service = Service::start().await;
     let file = "ana@example.com,Oslo\n";
     service.import_contacts(file, &["--id-from-line"]).await.failed().said("--columns");
+    service.import_contacts("30,cook\n41,baker\n", &["--id-from-line"]).await.said("--columns");
     service.import_contacts(file, &["--columns", "email,city"]).await.succeeded();
     assert_eq!(service.imported("ana@example.com").await["city"], "Oslo");
 }

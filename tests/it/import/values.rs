@@ -29,6 +29,27 @@ ben;n/a;no;0;F;NO;12;14a;01.02.1985;20261231;2026-07-01;1700000000123;tea
 }
 
 #[tokio::test]
+async fn numbers_that_may_be_dates_are_pointed_out() {
+    let service = Service::start().await;
+    let output = service.import_contacts("id,renewal,paid\nana,45306,1700000000\n", &[]).await;
+    output.succeeded().said("--type renewal=date").said("--type paid=timestamp");
+    assert_eq!(service.imported("ana").await, json!({ "renewal": 45306, "paid": 1700000000 }));
+}
+
+#[tokio::test]
+async fn a_placeholder_is_no_id_and_an_empty_guard_is_blank() {
+    let service = Service::start().await;
+    let file = "id,zip\nana,=\"01234\"\nana,=\"\"\nNULL,1\n#N/A,2\n";
+    service
+        .import_contacts(file, &[])
+        .await
+        .failed()
+        .said("line 4: has no id")
+        .printed("2 refused");
+    assert_eq!(service.imported("ana").await, json!({ "zip": "01234" }));
+}
+
+#[tokio::test]
 async fn a_registered_type_wins() {
     let service = Service::start().await;
     service.add_field("code", FieldType::Text).await;
