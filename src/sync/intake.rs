@@ -1,0 +1,141 @@
+//! Reading the marked segments into the ledger.
+
+use std::mem::take;
+
+use tonic::{Code, Status};
+
+use super::error::{Error, in_time};
+use super::ledger::{CHUNK, Change, Ledger, LedgerError, MemberKey, Phase, Plan};
+use super::marks::Mark;
+use super::profile::Recipe;
+use crate::client::Client;
+use crate::proto::watch_request::Start;
+use crate::proto::{GetWorkspaceRequest, WatchRequest, WatchResponse, delta};
+
+pub struct Intake<'a> {
+    pub client: &'a Client,
+    pub ledger: &'a Ledger,
+    pub destination: &'a str,
+    pub recipe: &'a Recipe,
+}
+
+impl Intake<'_> {
+    /// Brings the ledger up to the revision that the workspace is at now, or beyond.
+    pub async fn catch_up(&self, marks: &[Mark]) -> Result<(), Error> {
+        let built = marks.iter().filter(|mark| mark.is_built);
+        // The segments of a workspace that was made anew have new ids, and so make a new plan.
+        let plan = Plan {
+            destination: self.destination.to_owned(),
+            segment_ids: built.map(|mark| mark.segment_id.clone()).collect(),
+            recipe: postcard::to_stdvec(self.recipe).map_err(LedgerError::from)?,
+        };
+        let progress = self.ledger.progress().await?;
+        // A slip in the configuration must not look like the removal of every mark.
+        if progress.plan.destination != plan.destination
+            && plan.segment_ids.is_empty()
+            && !progress.plan.segment_ids.is_empty()
+        {
+            return Err(Error::Renamed(progress.plan.destination));
+        }
+        let mut token = progress.position.map(|position| position.token);
+        if progress.plan != plan {
+            self.start_snapshot(&plan, "the segments or the settings are new").await?;
+            token = None;
+        }
+        if !plan.segment_ids.is_empty() {
+            let is_resuming = token.is_some();
+            match self.read(&plan, token).await {
+                Err(Error::Service(status)) if is_resuming && is_position_lost(&status) => {
+                    self.start_snapshot(&plan, status.message()).await?;
+                    self.read(&plan, None).await?;
+                }
+                outcome => outcome?,
+            }
+        }
+        self.sweep().await
+    }
+
+    async fn start_snapshot(&self, plan: &Plan, why: &str) -> Result<(), LedgerError> {
+        let (destination, segments) = (self.destination, plan.segment_ids.len());
+        tracing::info!(destination, segments, why, "reading a snapshot");
+        let plan = plan.clone();
+        self.ledger
+            .transact(|books| {
+                books.progress.start_snapshot(plan);
+                Ok(())
+            })
+            .await
+    }
+
+    async fn read(&self, plan: &Plan, token: Option<String>) -> Result<(), Error> {
+        let workspace = self.client.workspace();
+        // A busy stream may never say that it has caught up.
+        let request = GetWorkspaceRequest { workspace: workspace.clone(), ..Default::default() };
+        let head = in_time(self.client.workspaces().get_workspace(request)).await?;
+        let head = head.into_inner().revision;
+        // No `consumer`: its position would replace ours, and says nothing of what the ledger holds.
+        let request = WatchRequest {
+            workspace,
+            segments: plan.segment_ids.iter().cloned().collect(),
+            start: Some(token.map_or(Start::Snapshot(true), Start::ResumeToken)),
+            fields: self.recipe.fields(),
+            ..Default::default()
+        };
+        let mut stream = in_time(self.client.memberships().watch(request)).await?.into_inner();
+
+        let mut changes = Vec::new();
+        while let Some(mut message) = in_time(stream.message()).await? {
+            let (token, revision) = (take(&mut message.resume_token), message.revision);
+            let is_last = message.caught_up || revision >= head.max(1);
+            let recipe = self.recipe.clone();
+            // Parsing thousands of phone numbers would hold up the other destinations.
+            let read = tokio::task::spawn_blocking(move || changes_of(message, &recipe)).await;
+            changes.extend(read.map_err(|error| LedgerError::Io(error.into()))?);
+            if is_last || changes.len() >= CHUNK {
+                let changes = take(&mut changes);
+                self.ledger
+                    .transact(move |books| {
+                        books.progress.advance(token, revision);
+                        books.apply(changes)
+                    })
+                    .await?;
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+        Err(Status::unavailable("the stream ended early").into())
+    }
+
+    async fn sweep(&self) -> Result<(), Error> {
+        if self.ledger.progress().await?.phase == Phase::Sweep {
+            let mut after = None;
+            while let Some(last) = self.ledger.transact(|books| books.sweep(after)).await? {
+                after = Some(last);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The token is older than the history or from another installation, or a chosen field is gone.
+fn is_position_lost(status: &Status) -> bool {
+    matches!(status.code(), Code::OutOfRange | Code::InvalidArgument)
+}
+
+fn changes_of(message: WatchResponse, recipe: &Recipe) -> Vec<Change> {
+    let updates = message.updates.into_iter().map(|update| {
+        let profile = recipe.profile(&update.contact_id, update.fields.as_ref());
+        Change::Update(MemberKey::new(update.segment_id, update.contact_ordinal), profile)
+    });
+    let deltas = message.deltas.into_iter().map(|delta| {
+        let is_enter = delta.change() == delta::Change::Enter;
+        let key = MemberKey::new(delta.segment_id, delta.contact_ordinal);
+        if is_enter {
+            Change::Enter(key, recipe.profile(&delta.contact_id, delta.fields.as_ref()))
+        } else {
+            Change::Leave(key)
+        }
+    });
+    updates.chain(deltas).collect()
+}
