@@ -8,6 +8,7 @@
 
 pub mod client;
 pub mod proto;
+mod values;
 
 #[doc(hidden)]
 pub mod api;

@@ -4,8 +4,8 @@ use std::str::FromStr;
 
 use serde_json::Value as Json;
 
-use super::wire::LARGEST_EXACT;
 use crate::proto::FieldType;
+use crate::values::LARGEST_EXACT;
 
 #[derive(Clone)]
 pub struct Assignment {

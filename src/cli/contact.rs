@@ -11,12 +11,13 @@ use super::output::{note, quoted, sheet, table, warn};
 use super::segment::warn_unless_ready;
 use super::time::{self, TimeArg, exact_time, short_time};
 use super::wait::Waiting;
-use super::wire::{Word, from_object, plain, to_object};
+use super::wire::{Word, plain};
 use super::{Global, field, records};
 use crate::client::Client;
 use crate::model::text::fold_name;
 use crate::proto::list_contact_segments_response::Membership;
 use crate::proto::*;
+use crate::values::{from_object, to_object};
 
 pub const EXAMPLES: &str = "\
 Examples:

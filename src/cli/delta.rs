@@ -7,8 +7,9 @@ use serde_json::{Value as Json, json};
 
 use super::output::{json_line, printable};
 use super::time::{exact_time, short_time};
-use super::wire::{Word, non_empty, to_object};
+use super::wire::{Word, non_empty};
 use crate::proto::{Delta, FieldUpdate};
+use crate::values::to_object;
 
 pub struct Lines<'a> {
     pub json: bool,

@@ -10,9 +10,10 @@ use super::Global;
 use super::output::{json_line, lines, printable, printable_lines, quoted};
 use super::segment::warn_unless_ready;
 use super::time::{exact_time, short_time};
-use super::wire::{self, Word};
+use super::wire::Word;
 use crate::proto::explain_response::Query;
 use crate::proto::{ExplainRequest, ExplainResponse, RuleExplanation, Standing};
+use crate::values;
 
 #[derive(Args)]
 pub struct Explain {
@@ -91,7 +92,7 @@ fn remarks(standing: &Standing, verdict: Option<bool>) -> impl Iterator<Item = S
 /// Adds a line for `node`, behind `branch`, and lines for its children, behind `indent`.
 fn draw(node: &RuleExplanation, branch: &str, indent: &str, text: &mut Vec<String>) {
     let mark = if node.verdict { '✓' } else { '✗' };
-    let actual = match node.actual.as_ref().map(wire::to_json) {
+    let actual = match node.actual.as_ref().map(values::to_json) {
         None => String::new(),
         Some(Json::Null) => "  (actual: unset)".to_owned(),
         Some(value) => format!("  (actual: {})", json_line(&value)),
@@ -138,7 +139,7 @@ fn node_json(node: &RuleExplanation) -> Json {
     json!({
         "condition": node.condition,
         "verdict": node.verdict,
-        "actual": node.actual.as_ref().map(wire::to_json),
+        "actual": node.actual.as_ref().map(values::to_json),
         "children": node.children.iter().map(node_json).collect::<Json>(),
     })
 }

@@ -6,11 +6,12 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
+use super::segment::warn_unless_ready;
 use super::time::{self, TimeArg};
 use super::{Global, output};
 use crate::client::Client;
 use crate::import::export::{Export, Format};
-use crate::proto::{CountMembersRequest, ExportMembersRequest, Readiness};
+use crate::proto::{CountMembersRequest, ExportMembersRequest};
 
 #[derive(Args)]
 pub struct Members {
@@ -57,7 +58,7 @@ impl Members {
             ..Default::default()
         };
         let response = client.memberships().count_members(request).await?.into_inner();
-        warn_if_behind(&self.segment, response.readiness());
+        warn_unless_ready(&self.segment, response.readiness());
         let (count, revision) = (response.count, response.revision);
         let result =
             if as_json { json!({ "count": count, "revision": revision }) } else { json!(count) };
@@ -78,7 +79,7 @@ impl Members {
         let (mut stdout, mut is_first) = (BufWriter::new(io::stdout()), true);
         while let Some(message) = messages.message().await? {
             if std::mem::take(&mut is_first) {
-                warn_if_behind(&self.segment, message.readiness());
+                warn_unless_ready(&self.segment, message.readiness());
             }
             match &mut export {
                 Some(export) => export.write(message.members, &mut stdout)?,
@@ -87,13 +88,4 @@ impl Members {
         }
         Ok(stdout.flush()?)
     }
-}
-
-fn warn_if_behind(segment: &str, readiness: Readiness) {
-    let state = match readiness {
-        Readiness::Stale => "is stale: it is behind an edit, a pause or its archiving",
-        Readiness::Failed => "has failed to rebuild, so its members may be out of date",
-        Readiness::Unspecified | Readiness::Pending | Readiness::Ready => return,
-    };
-    output::warn(format_args!("segment {} {state}", output::quoted(segment)));
 }

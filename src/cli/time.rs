@@ -26,12 +26,11 @@ impl FromStr for TimeArg {
 
 pub async fn resolve(client: &Client, time: Option<TimeArg>) -> Result<Option<Timestamp>> {
     let Some(TimeArg(text)) = time else { return Ok(None) };
-    let Time(millis) = match Time::parse(&text) {
+    let time = match Time::parse(&text) {
         Some(time) => time,
         None => Time::parse_in(&text, &workspace_zone(client).await?).context(TIME_FORMS)?,
     };
-    let nanos = millis.rem_euclid(1_000) as i32 * 1_000_000;
-    Ok(Some(Timestamp { seconds: millis.div_euclid(1_000), nanos }))
+    Ok(Some(time.into()))
 }
 
 pub async fn resolve_range(

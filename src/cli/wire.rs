@@ -1,9 +1,8 @@
 //! From the API's messages to plain words and values.
 
 use anyhow::Result;
-use prost_types::value::Kind;
-use prost_types::{FieldMask, Struct, Value};
-use serde_json::{Map, Value as Json};
+use prost_types::FieldMask;
+use serde_json::Value as Json;
 
 use crate::proto::{
     FieldType, MemberSource, Readiness, SegmentStatus, delta, record_result, run, segment,
@@ -11,8 +10,6 @@ use crate::proto::{
 
 /// The most that the API gives in a page or a sample, or takes in a batch.
 pub const LARGEST_PAGE: u32 = 10_000;
-/// Up to here, a float holds every whole number.
-pub const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
 
 pub trait Word {
     /// The value's name in lower case and without its prefix, as in `contact_deleted`.
@@ -48,42 +45,6 @@ words! {
 /// Protobuf has no null: an empty text stands for one.
 pub fn non_empty(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
-}
-
-pub fn to_json(value: &Value) -> Json {
-    match &value.kind {
-        None | Some(Kind::NullValue(_)) => Json::Null,
-        Some(Kind::BoolValue(flag)) => (*flag).into(),
-        Some(Kind::NumberValue(number))
-            if number.fract() == 0.0 && number.abs() <= LARGEST_EXACT =>
-        {
-            (*number as i64).into()
-        }
-        Some(Kind::NumberValue(number)) => (*number).into(),
-        Some(Kind::StringValue(text)) => text.as_str().into(),
-        Some(Kind::ListValue(list)) => list.values.iter().map(to_json).collect(),
-        Some(Kind::StructValue(object)) => to_object(Some(object)).into(),
-    }
-}
-
-pub fn to_object(object: Option<&Struct>) -> Map<String, Json> {
-    let members = object.into_iter().flat_map(|object| &object.fields);
-    members.map(|(name, value)| (name.clone(), to_json(value))).collect()
-}
-
-pub fn from_json(json: Json) -> Value {
-    match json {
-        Json::Null => Kind::NullValue(0).into(),
-        Json::Bool(flag) => flag.into(),
-        Json::Number(number) => number.as_f64().unwrap_or(f64::NAN).into(),
-        Json::String(text) => text.into(),
-        Json::Array(items) => items.into_iter().map(from_json).collect::<Vec<_>>().into(),
-        Json::Object(members) => Kind::StructValue(from_object(members)).into(),
-    }
-}
-
-pub fn from_object(members: impl IntoIterator<Item = (String, Json)>) -> Struct {
-    Struct { fields: members.into_iter().map(|(name, json)| (name, from_json(json))).collect() }
 }
 
 /// One object with the members of both.

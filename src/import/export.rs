@@ -12,9 +12,7 @@ use super::schema::list_fields;
 use crate::client::Client;
 use crate::model::{FieldType, text};
 use crate::proto::Contact;
-
-/// Whole numbers up to this are exact, and are written without a fraction.
-const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
+use crate::values::to_json;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -72,9 +70,9 @@ impl Export {
         match self.format {
             Format::Csv => output.write_all(&self.csv(members)?),
             Format::Jsonl => members.into_iter().try_for_each(|member| {
-                let set = self
-                    .values(member)
-                    .filter_map(|(column, value)| Some((column.name.clone(), to_json(value?))));
+                let set = self.values(member).filter_map(|(column, value)| {
+                    Some((column.name.clone(), to_json(&value?.into())))
+                });
                 writeln!(output, "{}", Json::Object(set.collect()))
             }),
         }
@@ -127,10 +125,10 @@ impl Column {
 
     fn cell(&self, value: Kind) -> String {
         match (self.kind, value) {
-            (FieldType::Opaque, value) => to_json(value).to_string(),
+            (FieldType::Opaque, value) => to_json(&value.into()).to_string(),
             (_, Kind::StringValue(text)) if self.needs_guard(&text) => guard::add(&text),
             (_, Kind::StringValue(text)) => text,
-            (_, value) => to_json(value).to_string(),
+            (_, value) => to_json(&value.into()).to_string(),
         }
     }
 
@@ -141,22 +139,5 @@ impl Column {
             || (self.is_mistakable && guard::looks_typed(text))
             || (self.hint.is_identifier() && looks_damaged())
             || (self.name == "id" && is_missing_id(text))
-    }
-}
-
-pub(super) fn to_json(value: Kind) -> Json {
-    let inner = |value: prost_types::Value| value.kind.map_or(Json::Null, to_json);
-    match value {
-        Kind::NullValue(_) => Json::Null,
-        Kind::BoolValue(flag) => flag.into(),
-        Kind::NumberValue(number) if number.fract() == 0.0 && number.abs() <= LARGEST_EXACT => {
-            (number as i64).into()
-        }
-        Kind::NumberValue(number) => number.into(),
-        Kind::StringValue(text) => text.into(),
-        Kind::ListValue(list) => list.values.into_iter().map(inner).collect(),
-        Kind::StructValue(object) => Json::Object(
-            object.fields.into_iter().map(|(key, value)| (key, inner(value))).collect(),
-        ),
     }
 }

@@ -122,7 +122,7 @@ fn column_and_text(argument: &str) -> Result<(String, String), &'static str> {
 
 fn column_and_type(argument: &str) -> Result<(String, FieldType), &'static str> {
     let (column, name) = column_and_text(argument)?;
-    let mut kinds = super::schema::FIELD_TYPES.iter().map(|(kind, _)| *kind);
+    let mut kinds = FieldType::ALL.into_iter();
     let kind = kinds.find(|kind| kind.to_string().eq_ignore_ascii_case(&name));
     Ok((column, kind.ok_or("the types are text, number, boolean, date, timestamp, list, opaque")?))
 }

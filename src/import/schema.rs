@@ -5,16 +5,7 @@ use foldhash::HashMap;
 use crate::client::Client;
 use crate::model::{FieldType, Zone};
 use crate::proto::{self, GetWorkspaceRequest, ListFieldsRequest};
-
-pub(super) const FIELD_TYPES: [(FieldType, proto::FieldType); 7] = [
-    (FieldType::Text, proto::FieldType::Text),
-    (FieldType::Number, proto::FieldType::Number),
-    (FieldType::Boolean, proto::FieldType::Boolean),
-    (FieldType::Date, proto::FieldType::Date),
-    (FieldType::Timestamp, proto::FieldType::Timestamp),
-    (FieldType::List, proto::FieldType::List),
-    (FieldType::Opaque, proto::FieldType::Opaque),
-];
+use crate::values::field_type;
 
 pub(super) struct Schema {
     pub fields: HashMap<String, FieldType>,
@@ -40,13 +31,8 @@ pub async fn list_fields(client: &Client) -> Result<Vec<(String, FieldType)>, to
     let request = ListFieldsRequest { workspace: client.workspace(), ..Default::default() };
     let fields = client.contacts().list_fields(request).await?.into_inner().fields;
     let typed = |field: proto::Field| {
-        let known = FIELD_TYPES.iter().find(|(_, wire)| *wire == field.r#type());
-        (field.name, known.map_or(FieldType::Opaque, |(kind, _)| *kind))
+        let known = field_type(field.r#type());
+        (field.name, known.unwrap_or(FieldType::Opaque))
     };
     Ok(fields.into_iter().map(typed).collect())
-}
-
-pub(super) fn wire_type(kind: FieldType) -> proto::FieldType {
-    let known = FIELD_TYPES.iter().find(|(known, _)| *known == kind);
-    known.map(|(_, wire)| *wire).unwrap_or_default()
 }

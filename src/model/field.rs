@@ -19,6 +19,18 @@ pub enum FieldType {
     Opaque,
 }
 
+impl FieldType {
+    pub const ALL: [FieldType; 7] = [
+        Self::Text,
+        Self::Number,
+        Self::Boolean,
+        Self::Date,
+        Self::Timestamp,
+        Self::List,
+        Self::Opaque,
+    ];
+}
+
 impl fmt::Display for FieldType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

@@ -4,10 +4,11 @@ use prost_types::value::Kind;
 use prost_types::{ListValue, Struct};
 
 use super::time::time;
-use crate::api::request::non_empty;
+use crate::api::request::{non_empty, required};
 use crate::engine::{Outcome, Projection};
 use crate::model::{ContactPatch, EventInput, Field, FieldType, Input, Invalid};
 use crate::proto::{self, record_result};
+use crate::values;
 
 fn input(value: prost_types::Value) -> Result<Input, &'static str> {
     Ok(match value.kind {
@@ -101,26 +102,14 @@ pub fn results(outcomes: Vec<Outcome>) -> Vec<proto::RecordResult> {
     outcomes.into_iter().map(result).collect()
 }
 
-const FIELD_TYPES: [(FieldType, proto::FieldType); 7] = [
-    (FieldType::Text, proto::FieldType::Text),
-    (FieldType::Number, proto::FieldType::Number),
-    (FieldType::Boolean, proto::FieldType::Boolean),
-    (FieldType::Date, proto::FieldType::Date),
-    (FieldType::Timestamp, proto::FieldType::Timestamp),
-    (FieldType::List, proto::FieldType::List),
-    (FieldType::Opaque, proto::FieldType::Opaque),
-];
-
 pub fn field_type(wire: proto::FieldType) -> Result<FieldType, Invalid> {
-    let found = FIELD_TYPES.iter().find(|(_, known)| *known == wire);
-    found.map(|(kind, _)| *kind).ok_or_else(|| Invalid::new("field.type", "is required"))
+    required("field.type", values::field_type(wire))
 }
 
 pub fn field(field: &Field) -> proto::Field {
-    let wire = FIELD_TYPES.iter().find(|(known, _)| *known == field.kind).map(|(_, wire)| *wire);
     proto::Field {
         name: field.name.clone(),
-        r#type: wire.unwrap_or_default().into(),
+        r#type: proto::FieldType::from(field.kind).into(),
         standard: field.is_standard(),
     }
 }

@@ -8,10 +8,7 @@ use crate::model::{Invalid, Time};
 use crate::proto;
 
 pub fn timestamp(time: Time) -> Timestamp {
-    Timestamp {
-        seconds: time.0.div_euclid(1_000),
-        nanos: time.0.rem_euclid(1_000) as i32 * 1_000_000,
-    }
+    time.into()
 }
 
 pub fn time(name: &str, timestamp: Option<Timestamp>) -> Result<Option<Time>, Invalid> {

@@ -214,7 +214,7 @@ impl Column {
     fn show_example(&self, seen: &Evidence, zone: &Zone) -> Option<serde_json::Value> {
         let (form, text) = seen.example.as_ref()?;
         let value = self.reading.value(Cell { form: *form, text }, zone).ok()??;
-        Some(super::export::to_json(value))
+        Some(crate::values::to_json(&value.into()))
     }
 }
 

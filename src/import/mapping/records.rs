@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use prost_types::value::Kind;
-use prost_types::{Struct, Timestamp, Value};
+use prost_types::{Struct, Value};
 
 use super::{Column, Identity, Mapping, Role};
 use crate::import::cell::{Cell, Form, Reading, is_email, is_missing_id, quoted, trim};
@@ -38,12 +38,8 @@ impl Mapping {
             Some(id) => id.to_owned(),
             None => format!("{:016x}-{}", self.digest, row.number),
         };
-        let time = Timestamp {
-            seconds: time.0.div_euclid(1_000),
-            nanos: time.0.rem_euclid(1_000) as i32 * 1_000_000,
-        };
         let (name, properties) = (text::nfc(name).into_owned(), Some(self.values(row)?));
-        Ok(Event { contact_id, name, time: Some(time), id, properties })
+        Ok(Event { contact_id, name, time: Some(time.into()), id, properties })
     }
 
     pub(in crate::import) fn contact_id(&self, row: &Row) -> Result<String, String> {

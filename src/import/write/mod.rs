@@ -23,9 +23,8 @@ use self::tally::Tally;
 pub use self::tally::{Refusal, Summary};
 use super::Mapping;
 use super::read::Source;
-use super::schema::wire_type;
 use crate::client::Client;
-use crate::proto::{ContactUpdate, CreateFieldRequest, Event, Field};
+use crate::proto::{ContactUpdate, CreateFieldRequest, Event, Field, FieldType};
 
 /// Where the rows go.
 pub struct Destination {
@@ -70,7 +69,7 @@ async fn register_fields(client: &Client, mapping: &Mapping) -> Result<u64> {
     let mut revision = 0;
     for column in mapping.columns.iter().filter(|column| column.is_new_field) {
         let register = async |request_id| {
-            let (name, kind) = (column.name.clone(), wire_type(column.kind()));
+            let (name, kind) = (column.name.clone(), FieldType::from(column.kind()));
             let field = Some(Field { name, r#type: kind.into(), standard: false });
             let workspace = client.workspace();
             let request = CreateFieldRequest { workspace, field, request_id, ..Default::default() };

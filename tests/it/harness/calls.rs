@@ -458,10 +458,7 @@ pub fn texts(texts: &[&str]) -> Vec<String> {
 }
 
 pub fn timestamp(time: Time) -> Timestamp {
-    Timestamp {
-        seconds: time.0.div_euclid(1_000),
-        nanos: time.0.rem_euclid(1_000) as i32 * 1_000_000,
-    }
+    time.into()
 }
 
 pub fn duration(text: &str) -> prost_types::Duration {
