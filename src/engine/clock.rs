@@ -23,6 +23,9 @@ const LOOK_AGAIN: Duration = Duration::from_secs(5 * 60);
 /// Moments that follow each other closely are handed over together.
 const TICK_PAUSE: Duration = Duration::from_millis(50);
 
+/// Keeps a commit small when many schedules fall due together. The next tick has the rest.
+const RUNS_PER_TICK: usize = 200;
+
 /// A moment at which a contact crosses an edge.
 pub struct Appointment {
     pub due: Time,
@@ -198,10 +201,11 @@ impl Tenant {
         let turn = self.take_turn().await?;
         self.hand_over(turn.time);
         let ((), proposal) = turn.draft(|draft| {
-            for entry in draft.index.entries() {
-                if let Some((_, trigger)) = self
-                    .next_rebuild_of(draft.index, entry)
-                    .filter(|(time, _)| *time <= draft.time())
+            for entry in draft.index.in_dependency_order() {
+                if draft.commit.runs.len() < RUNS_PER_TICK
+                    && let Some((_, trigger)) = self
+                        .next_rebuild_of(draft.index, entry)
+                        .filter(|(time, _)| *time <= draft.time())
                 {
                     let mut segment = Segment::clone(&entry.segment);
                     draft.queue_run(&mut segment, trigger);

@@ -95,10 +95,8 @@ impl Tenant {
         });
         let fits = |projection: &Projection| {
             let has_room = bytes < PROJECTION_BYTES;
-            bytes += projection
-                .iter()
-                .map(|(name, value)| name.len() + value.size() + 32)
-                .sum::<usize>();
+            bytes +=
+                projection.iter().map(|(name, value)| name.len() + wire_size(value)).sum::<usize>();
             has_room
         };
         Ok(crunch(contacts.len(), || projections.take_while(fits).collect()))
@@ -189,6 +187,16 @@ impl Tenant {
             Ok(())
         })
         .await
+    }
+}
+
+/// With room for protobuf's framing.
+fn wire_size(value: &Value) -> usize {
+    match value {
+        Value::List(items) => value.size() + 8 * items.len() + 32,
+        // In JSON a number can take two bytes, and on the wire it takes eleven.
+        Value::Opaque(json) => 6 * json.len() + 32,
+        _ => value.size() + 32,
     }
 }
 

@@ -23,25 +23,13 @@ pub struct PastMembership {
 pub type SizeHistory = Vec<(Time, u64)>;
 
 impl Tenant {
-    /// Finds a segment whose deltas after `revision` are wanted, even if it has been deleted since.
-    pub(super) async fn segment_since(
-        &self,
-        segment: &str,
-        revision: Revision,
-    ) -> Result<SegmentId> {
-        let living = self
-            .index
-            .read()
-            .require(segment)
-            .and_then(|entry| entry.require_deltas().map(|entry| entry.id()));
-        match living {
-            Err(missing @ Error::NotFound { .. }) => {
-                let deleted =
-                    self.mongo().segment_deleted_after(self.id, segment, revision).await?;
-                deleted.map(|segment| segment.id).ok_or(missing)
-            }
-            found => found,
-        }
+    pub(super) async fn segment_even_if_deleted(&self, segment: &str) -> Result<SegmentId> {
+        let missing = match self.segment_id(segment) {
+            Ok(id) => return Ok(id),
+            Err(missing) => missing,
+        };
+        let deleted = self.mongo().segment_deleted_after(self.id, segment, 0).await?;
+        deleted.map(|segment| segment.id).ok_or(missing)
     }
 
     /// Up to `limit` deltas, oldest first, with whether more may follow and the revision read.
@@ -54,7 +42,7 @@ impl Tenant {
         limit: usize,
     ) -> Result<(Vec<Delta>, bool, Revision)> {
         let segments = match segment {
-            Some(segment) => Some(BTreeSet::from([self.segment_since(segment, 0).await?])),
+            Some(segment) => Some(BTreeSet::from([self.segment_even_if_deleted(segment).await?])),
             None => None,
         };
         let filter = HistoryFilter {
@@ -119,7 +107,21 @@ impl Tenant {
     /// The members at a past time.
     pub async fn members_at(&self, id: SegmentId, time: Time) -> Result<Pinned> {
         let revision = self.revision_at(id, time).await?;
+        self.check_built_by(id, time)?;
         self.members_at_revision(id, revision).await
+    }
+
+    /// Before it was built, a segment was no more empty than a pending one is.
+    fn check_built_by(&self, id: SegmentId, time: Time) -> Result<()> {
+        let index = self.index.read();
+        let entry = index.require_id(id)?;
+        match entry.segment.build.first_built_at.filter(|first| time < *first) {
+            Some(first) => Err(Error::precondition(
+                "SEGMENT_PENDING",
+                format!("segment {:?} was not built until {first}", entry.name()),
+            )),
+            None => Ok(()),
+        }
     }
 
     /// A revision at which every segment was as it was at `time`.
@@ -153,6 +155,7 @@ impl Tenant {
             return Err(Invalid::new("end_time", "is before the start").into());
         }
         let start = self.revision_at(id, from).await?;
+        self.check_built_by(id, to)?;
         let (revision, is_member_now) = {
             let index = self.index.read();
             let standing = index

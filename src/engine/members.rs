@@ -56,13 +56,12 @@ impl Tenant {
             let build = &entry.segment.build;
             let is_too_old =
                 |max_age| build.built_at.is_none_or(|built_at| built_at + max_age <= self.now());
+            let is_failing = build.has_failed() || (build.failures > 0 && entry.run.is_some());
             let trigger = match entry.definition().refresh {
                 _ if !entry.definition().is_evaluated() => None,
                 _ if options.fresh => Some(Trigger::Request),
                 Refresh::Lazy(max_age)
-                    if is_too_old(max_age)
-                        && build.failures == 0
-                        && !index.workspace.settings.paused =>
+                    if is_too_old(max_age) && !is_failing && !index.workspace.settings.paused =>
                 {
                     Some(Trigger::Read)
                 }

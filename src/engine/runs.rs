@@ -118,7 +118,7 @@ impl Tenant {
     }
 
     pub(super) fn run_status(&self, mut run: Run) -> RunStatus {
-        let meter = self.agenda.lock().slot(run.segment).and_then(|slot| slot.rebuild.clone());
+        let meter = self.agenda.lock().slot(run.segment).and_then(|slot| slot.rebuild().cloned());
         let progress = meter.filter(|_| run.state == RunState::Open).map(|meter| {
             run.started_at = Some(meter.started_at);
             // The commit counts as one more step.

@@ -259,7 +259,7 @@ fn create(
     if segment.definition.is_evaluated() {
         draft.queue_run(&mut segment, Trigger::Creation);
     } else if segment.definition.status == Status::Active {
-        segment.build.freshness = Freshness::Current;
+        (segment.build.freshness, segment.build.first_built_at) = (Freshness::Current, Some(now));
     }
     draft.save(segment);
     Ok(id)
@@ -298,6 +298,7 @@ fn revise(draft: &mut Draft<'_>, entry: &Entry, new: Definition, actor: &str) ->
             segment.build = Build {
                 freshness: Freshness::Current,
                 generation: segment.build.generation,
+                first_built_at: segment.build.first_built_at.or(Some(now)),
                 ..Build::default()
             };
         }
@@ -308,7 +309,7 @@ fn revise(draft: &mut Draft<'_>, entry: &Entry, new: Definition, actor: &str) ->
     {
         segment.build.invalidate();
         if !old.is_stored() {
-            segment.build.freshness = Freshness::Pending;
+            (segment.build.freshness, segment.build.first_built_at) = (Freshness::Pending, None);
         }
         draft.queue_run(&mut segment, Trigger::Edit);
     }
@@ -339,7 +340,7 @@ fn check_unused(index: &Index, entry: &Entry, matter: impl Fn(&Definition) -> bo
         .filter(|user| matter(user.definition()));
     let users: Vec<_> = dependents
         .map(|user| format!("segment {:?}", user.name()))
-        .chain(entry.segment.references.iter().map(|reference| format!("{reference:?}")))
+        .chain(entry.segment.references.iter().map(|reference| format!("reference {reference:?}")))
         .collect();
     if users.is_empty() {
         Ok(())

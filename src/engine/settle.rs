@@ -13,7 +13,6 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
-    Committed,
     Segments,
     ClickHouse,
 }
@@ -37,9 +36,6 @@ impl Tenant {
     /// Returns a revision at which the wait was over. It cannot fail: what it waits on is
     /// committed, and the caller must hear so.
     pub async fn settle(&self, revision: Revision, wait: Wait) -> (Revision, Outstanding) {
-        if wait == Wait::Committed {
-            return (revision, Outstanding::default());
-        }
         let now = self.now();
         let mut lagging = Vec::new();
         let waiting = async {
@@ -63,7 +59,7 @@ impl Tenant {
             .await?;
             match wait {
                 Wait::ClickHouse => self.flushed_to_head().await,
-                _ => Ok(self.revision()),
+                Wait::Segments => Ok(self.revision()),
             }
         };
         let reached = tokio::time::timeout(PATIENCE, waiting).await.ok().and_then(Result::ok);

@@ -19,7 +19,7 @@ use super::writer::{self, Submission};
 use super::{Error, Result, Services};
 use crate::model::{Revision, Run, Time, Workspace, WorkspaceId};
 use crate::store::clickhouse::{ClickHouse, Lane};
-use crate::store::mongo::Mongo;
+use crate::store::mongo::{Claim, Mongo};
 
 /// How long a read waits for a revision that may be just about to be applied.
 const REVISION_PATIENCE: Duration = Duration::from_secs(2);
@@ -32,11 +32,9 @@ pub struct Tenant {
     pub(super) id: WorkspaceId,
     pub(super) name: String,
     pub(super) services: Arc<Services>,
-    /// This writer's claim on the log.
-    pub(super) epoch: u64,
 
     /// Held from the drafting of a commit until it has been applied.
-    pub(super) turn: Arc<tokio::sync::Mutex<()>>,
+    pub(super) turn: Arc<tokio::sync::Mutex<Claim>>,
     pub(super) index: RwLock<Index>,
     pub(super) agenda: Mutex<Agenda>,
     pub(super) timetable: Mutex<Timetable>,
@@ -65,14 +63,14 @@ impl Tenant {
             workspace.id,
             closed.clone(),
         )));
-        let index::Loaded { head, index, backlog } =
+        let index::Loaded { claim, head, index, backlog } =
             index::load(&services.stores, &workspace).await?;
         let (intake, submissions) = mpsc::channel(writer::QUEUE_LENGTH);
         let tenant = Arc::new(Self {
             id: workspace.id,
             name: workspace.name,
-            epoch: head.epoch,
-            turn: Arc::default(),
+
+            turn: Arc::new(claim.into()),
             agenda: Mutex::new(Agenda::new(&index, head.progress)),
             timetable: Mutex::new(Timetable::new(
                 &index,

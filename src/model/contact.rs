@@ -145,6 +145,10 @@ impl Contact {
         let inputs = flatten(inputs, &is_opaque)?;
         let mut writes = Vec::with_capacity(inputs.len());
         for (name, input) in inputs {
+            if writes.len() > limits::FIELDS {
+                // Some field is given twice, as the check below will find.
+                break;
+            }
             let (field, kind) = match fields.named(&name) {
                 Some(field) => (field.id, field.kind),
                 None if input.is_unset() => {

@@ -17,6 +17,8 @@ pub const SEGMENTS: usize = 5_000;
 pub const EVENT_NAMES: usize = 5_000;
 
 pub const CONTACT_ID_BYTES: usize = 512;
+/// Keys in one update or event, once nested objects are flattened.
+pub const RECORD_KEYS: usize = 2_000;
 pub const CONTACT_BYTES: usize = 256 << 10;
 /// Names of fields, events and properties.
 pub const NAME_CHARS: usize = 128;

@@ -63,6 +63,8 @@ pub struct Build {
     pub freshness: Freshness,
     /// Rises whenever answers under way stop being valid, so that the writer can drop them.
     pub generation: u32,
+    /// Since when it has had members to read.
+    pub first_built_at: Option<Time>,
     pub built_at: Option<Time>,
     /// When the last rebuild was asked for. Schedules count from here, whatever came of it.
     pub queued_at: Time,

@@ -227,12 +227,16 @@ pub(super) fn flatten(
     let mut leaves = Vec::new();
     let mut pending: Vec<_> = members.into_iter().map(|(name, input)| (name, input, 1)).collect();
     pending.reverse();
+    let check_count =
+        |count| Invalid::check_limit("record", count, limits::RECORD_KEYS, "keys or more");
+    check_count(pending.len())?;
     while let Some((name, input, depth)) = pending.pop() {
         let name = if is_folded(&name) { name } else { text::fold_name(&name) };
         match input {
             Input::Object(inner) if !inner.is_empty() && !keep_whole(&name) => {
                 Invalid::check_limit(&name, depth, limits::OBJECT_DEPTH, "levels")?;
                 text::check_name(&name, &name, limits::NAME_CHARS)?;
+                check_count(leaves.len() + pending.len() + inner.len())?;
                 let children = inner.into_iter().rev();
                 pending.extend(
                     children.map(|(key, input)| (format!("{name}.{key}"), input, depth + 1)),

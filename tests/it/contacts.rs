@@ -55,6 +55,7 @@ async fn a_refused_record_leaves_no_trace_and_spares_the_others() {
         "eve": {"id": "someone else"},
         "fay": {"Plan": "a", "plan": "b"},
         "gus": {"note": "x".repeat(70_000)},
+        "ida": serde_json::Map::from_iter((0..2_001).map(|n| (format!("k{n}"), json!(null)))),
         "": {},
         "line\nbreak": {},
         "hal": {"id": "hal", "seats": 0},
@@ -65,10 +66,22 @@ async fn a_refused_record_leaves_no_trace_and_spares_the_others() {
     let fields: Vec<_> = results.iter().map(|result| result.field.as_str()).collect();
     assert_eq!(
         fields,
-        ["", "seats", "seats", "updated_at", "id", "plan", "note", "contact id", "contact id", ""]
+        [
+            "",
+            "seats",
+            "seats",
+            "updated_at",
+            "id",
+            "plan",
+            "note",
+            "record",
+            "contact id",
+            "contact id",
+            ""
+        ]
     );
     assert_eq!(
-        (results[0].outcome(), results[9].outcome()),
+        (results[0].outcome(), results[10].outcome()),
         (Outcome::Unchanged, Outcome::Created)
     );
     assert_eq!(results[1].error, "seats: needs a number up to 2^53, and this text is not one");

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use mongodb::bson::{Document, doc};
 use parking_lot::Mutex;
+use segmentd::model::{Commit, WorkspaceId};
 use segmentd::proto::*;
-use segmentd::store::Stores;
+use segmentd::store::mongo::LogEntry;
+use segmentd::store::{StoreConfig, StoreError, Stores, encode};
 use serde_json::json;
 
 use crate::harness::*;
@@ -101,6 +103,42 @@ async fn a_stale_writer_is_fenced_by_the_log_not_the_lease() {
     assert_eq!(refusal.code(), tonic::Code::Unavailable);
     assert_eq!(service.contact("ana").await.unwrap()["plan"], "pro");
     service.upsert(json!({"ana": {"plan": "team"}})).await;
+}
+
+#[tokio::test]
+async fn a_commit_is_settled_whichever_of_its_replies_is_lost() {
+    let mut service = Service::start().await;
+    service.stop().await;
+    let relay = Proxy::start(&service.store_config().mongodb_url).await;
+    let config = StoreConfig { mongodb_url: relay.url.clone(), ..service.store_config() };
+    let (mongo, id) = (Stores::open(&config).await.unwrap().mongo, WorkspaceId::generate());
+    let (mut claim, _) = mongo.claim(id).await.unwrap();
+    let commits = [1, 2, 3].map(|revision| Commit { revision, ..Commit::default() });
+    let entry = |commit| LogEntry {
+        commit,
+        encoded: encode(commit).unwrap(),
+        progress: Default::default(),
+        receipts: &[],
+    };
+
+    // The first is cut off inside its transaction, the second just after it, and the third's writer is replaced.
+    for (commit, lost) in commits.iter().zip(["commits", "commitTransaction", "commits"]) {
+        let (held, entry) = (relay.hold_next(lost), entry(commit));
+        tokio::select! {
+            outcome = mongo.append(&mut claim, &entry) => panic!("{outcome:?}"),
+            () = held.reached() => {}
+        }
+        if commit.revision < 3 {
+            mongo.append(&mut claim, &entry).await.unwrap();
+        }
+    }
+    let (_, head) = mongo.claim(id).await.unwrap();
+
+    assert_eq!(head.revision, 2);
+    assert!(matches!(mongo.append(&mut claim, &entry(&commits[2])).await, Err(StoreError::Fenced)));
+    let mut logged = Vec::new();
+    mongo.replay(id, 0, 2, |commit| logged.push(commit.revision)).await.unwrap();
+    assert_eq!(logged, [1, 2]);
 }
 
 #[tokio::test]

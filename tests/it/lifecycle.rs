@@ -240,7 +240,7 @@ async fn an_archived_segment_keeps_its_members_but_not_the_deleted_or_expired() 
     service.client.segments().add_reference(add).await.unwrap();
     assert_eq!(
         archive(&service, "Pro").await.unwrap_err().message(),
-        r#"segment "Pro" is used by "campaign/spring""#
+        r#"segment "Pro" is used by reference "campaign/spring""#
     );
     service
         .client

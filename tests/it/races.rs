@@ -250,3 +250,86 @@ async fn a_rule_too_costly_for_the_writer_drops_to_the_evaluator() {
 
     assert_eq!(service.history("Rest").await, ["+ana", "-ana"]);
 }
+
+#[tokio::test]
+async fn a_dependent_does_not_count_on_a_move_that_an_override_prevents() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {}})).await;
+    service.create("Buyers", "did(purchase)").await;
+    service.create("Mail", r#"in segment "Buyers""#).await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service
+        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
+        .await
+        .unwrap();
+    held.reached().await;
+
+    let remove = RemoveMembersRequest {
+        workspace: service.workspace(),
+        segment: "Buyers".into(),
+        contact_ids: texts(&["ana"]),
+        ..Default::default()
+    };
+    service.client.memberships().remove_members(remove).await.unwrap();
+    drop(held);
+    service.settle().await;
+
+    assert!(service.history("").await.is_empty());
+}
+
+#[tokio::test]
+async fn a_dependent_does_not_count_on_a_move_that_a_write_prevents() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"renewal": "2026-03-02"}})).await;
+    service.create("Due", "renewal on today").await;
+    service.create("Remind", r#"in segment "Due" and not did(renewal)"#).await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service.set_time(time("2026-03-02T00:00:00Z"));
+    held.reached().await;
+
+    service.upsert_only(json!({"ana": {"renewal": "2027-03-02"}})).await;
+    drop(held);
+    service.settle().await;
+
+    assert!(service.history("").await.is_empty());
+}
+
+#[tokio::test]
+async fn a_segment_keeps_following_while_it_is_rebuilt() {
+    let service = Service::start().await;
+    service.did("ana", "login").await;
+    service.create("Idle", "not did(purchase)").await;
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    service.try_rebuild("Idle", Wait::Unspecified).await.unwrap();
+    held.reached().await;
+
+    service
+        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
+        .await
+        .unwrap();
+    eventually(async || (!service.check("Idle", "ana").await.unwrap()).then_some(())).await;
+    drop(held);
+    service.settle().await;
+
+    assert_eq!(service.history("Idle").await, ["+ana", "-ana"]);
+}
+
+#[tokio::test]
+async fn waiting_for_an_edit_covers_the_segments_that_depend_on_it() {
+    let service = Service::start().await;
+    service.did("ana", "login").await;
+    service.create("A", "not everyone").await;
+    service.create("B", r#"in segment "A" and did(login)"#).await;
+
+    // A's rebuild needs no query, so this is B's.
+    let held = service.clickhouse.hold_next(RULE_SCAN);
+    let edit = service.edit_rule("A", "everyone");
+    tokio::pin!(edit);
+    tokio::select! {
+        _ = &mut edit => panic!("the wait ended before B was evaluated"),
+        () = held.reached() => drop(held),
+    }
+    edit.await;
+
+    assert!(service.check("B", "ana").await.unwrap());
+}

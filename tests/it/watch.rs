@@ -349,3 +349,44 @@ async fn a_slow_reader_holds_up_nobody_and_misses_nothing() {
     }
     assert_eq!((seen, members.len()), (40_000, 0));
 }
+
+#[tokio::test]
+async fn a_watch_resumes_whatever_became_of_some_of_its_segments() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {}})).await;
+    for name in ["Deleted", "Unstored", "Kept"] {
+        service.create(name, "everyone").await;
+    }
+    let all = |start| WatchRequest {
+        segments: texts(&["Deleted", "Unstored", "Kept"]),
+        start,
+        ..Default::default()
+    };
+    let before = catch_up(&service, all(None)).await.unwrap().resume_token;
+    service.delete_segment("Deleted").await.unwrap();
+    let refresh = Some(Refresh { mode: refresh::Mode::OnDemand.into(), ..Default::default() });
+    service
+        .try_edit(
+            "Unstored",
+            &["refresh"],
+            SegmentDefinition { refresh, ..Default::default() },
+            Wait::Segments,
+        )
+        .await
+        .unwrap();
+
+    let leaves = catch_up(&service, all(resume(&before))).await.unwrap();
+    service.upsert(json!({"ben": {}})).await;
+
+    assert_eq!(shorts(&leaves), ["-ana", "-ana"]);
+    assert_eq!(
+        shorts(&catch_up(&service, all(resume(&leaves.resume_token))).await.unwrap()),
+        ["+ben"]
+    );
+    let before_it_was_built =
+        service.export("Kept", Some(time("2026-02-01T00:00:00Z"))).await.unwrap_err();
+    assert_eq!(
+        before_it_was_built.message(),
+        format!(r#"segment "Kept" was not built until {START}"#)
+    );
+}

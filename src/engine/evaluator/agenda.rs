@@ -96,33 +96,61 @@ pub struct Meter {
     pub queries_done: AtomicU32,
 }
 
-/// One job at a time answers for a segment, so an older answer can never overtake a newer one.
+/// One increment at a time answers for a segment, and a rebuild leaves alone whoever an increment
+/// has in hand. So an older answer can never overwrite a newer one.
 #[derive(Default)]
 pub struct Slot {
     pub waiting: Work,
-    /// What the job under way has taken on.
-    pub taken: Option<Work>,
-    /// Set from the moment that a rebuild has claimed the segment.
-    pub rebuild: Option<Arc<Meter>>,
+    /// What the increment under way has taken on, and everyone that it looks at.
+    taken: Option<(Work, Arc<ContactSet>)>,
+    /// The rebuild under way, and everyone that increments have looked at since it began.
+    rebuild: Option<(Arc<Meter>, ContactSet)>,
     /// Its queries have been slow, so it stays out of the way of those that are quick.
     pub is_slow: bool,
     pub evaluated_at: Option<Time>,
 }
 
 impl Slot {
-    pub fn is_busy(&self) -> bool {
-        self.taken.is_some() || self.rebuild.is_some()
-    }
-
     pub fn age(&self) -> Age {
-        self.taken.as_ref().map_or(self.waiting.age, |taken| taken.age.min(self.waiting.age))
+        self.taken.as_ref().map_or(self.waiting.age, |(taken, _)| taken.age.min(self.waiting.age))
     }
 
-    /// Ends a job. Unless it was `answered`, its work waits for the next.
-    pub fn release(&mut self, answered: bool) {
-        if let Some(taken) = self.taken.take().filter(|_| !answered) {
+    pub fn has_increment(&self) -> bool {
+        self.taken.is_some()
+    }
+
+    pub fn begin_increment(&mut self, scope: &Arc<ContactSet>) -> Work {
+        if let Some((_, overtaken)) = &mut self.rebuild {
+            *overtaken |= &**scope;
+        }
+        let work = std::mem::take(&mut self.waiting);
+        self.taken = Some((work.clone(), scope.clone()));
+        work
+    }
+
+    /// Unless it was `answered`, the increment's work waits for the next.
+    pub fn end_increment(&mut self, answered: bool) {
+        if let Some((taken, _)) = self.taken.take().filter(|_| !answered) {
             self.waiting.merge(taken);
         }
+    }
+
+    pub fn rebuild(&self) -> Option<&Arc<Meter>> {
+        self.rebuild.as_ref().map(|(meter, _)| meter)
+    }
+
+    pub fn begin_rebuild(&mut self, meter: &Arc<Meter>) {
+        let overtaken = self.taken.as_ref().map(|(_, scope)| ContactSet::clone(scope));
+        self.rebuild = Some((meter.clone(), overtaken.unwrap_or_default()));
+    }
+
+    pub fn end_rebuild(&mut self) {
+        self.rebuild = None;
+    }
+
+    /// The contacts that increments have answered for since the rebuild began, or are about to.
+    pub fn left_to_increments(&self) -> ContactSet {
+        self.rebuild.iter().map(|(_, overtaken)| overtaken).union() | self.waiting.contacts()
     }
 }
 
@@ -194,8 +222,11 @@ impl Agenda {
 
     /// Forgets the segments that have stopped following, so that they hold no progress back.
     pub fn drop_unwanted(&mut self, index: &Index) {
-        self.slots
-            .retain(|id, slot| slot.is_busy() || index.entry(*id).is_some_and(Entry::is_following));
+        self.slots.retain(|id, slot| {
+            slot.taken.is_some()
+                || slot.rebuild.is_some()
+                || index.entry(*id).is_some_and(Entry::is_following)
+        });
     }
 
     /// The caller holds the index, so the tracker misses nothing newer than that.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use roaring::MultiOps;
 
 use super::agenda::{Age, Agenda, Work, needs_evaluator};
 use super::job::{Applied, Task};
@@ -31,13 +30,8 @@ pub enum Pace {
 impl Tenant {
     pub(super) async fn next_increment(self: Arc<Self>, pace: Pace) -> Result<()> {
         self.agenda.lock().trouble = None;
-        let tasks = self
-            .until(|| {
-                Some(claim(&self.index.read(), &mut self.agenda.lock(), pace))
-                    .filter(|tasks| !tasks.is_empty())
-            })
-            .await?;
-        let scope = tasks.iter().map(|task| task.work.contacts()).union();
+        let (tasks, scope) =
+            self.until(|| claim(&self.index.read(), &mut self.agenda.lock(), pace)).await?;
         let budget = self.services.config.rule_budget;
         let is_small = scope.len() <= QUICK_CONTACTS;
         let options = Options {
@@ -48,7 +42,7 @@ impl Tenant {
             ..Options::default()
         };
 
-        let mut verdicts = Vec::new();
+        let mut verdicts = HashMap::default();
         // A contact that changes in a segment for which it was not on the agenda has crossed an
         // edge that the clock is about to report.
         let outcome = self
@@ -58,18 +52,19 @@ impl Tenant {
                 |_| Cause::Clock,
                 |draft, applied| {
                     if applied.matched.is_err() || is_small {
-                        verdicts.push((
+                        verdicts.insert(
                             applied.task.id,
                             applied.matched.is_err() || applied.took > QUICK_ENOUGH,
-                        ));
+                        );
                     }
                     conclude(draft, &applied, pace);
                 },
             )
             .await;
 
-        self.release(&tasks, &outcome, |agenda| {
-            verdicts.into_iter().for_each(|(id, is_slow)| agenda.slot_mut(id).is_slow = is_slow);
+        self.release(&tasks, &outcome, |id, slot, answered| {
+            slot.end_increment(answered);
+            slot.is_slow = verdicts.get(&id).copied().unwrap_or(slot.is_slow);
         });
         outcome.map(drop)
     }
@@ -109,10 +104,10 @@ impl Tenant {
 
 /// Takes on every segment that has work for this lane, and every segment that depends on one of
 /// those. Answering them together keeps a contact from passing through a state that never was.
-fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Vec<Task> {
+fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<(Vec<Task>, Arc<ContactSet>)> {
     // The age of the work that each segment has or inherits, by whether this job takes it.
     let (mut claimed, mut left): (HashMap<_, Age>, HashMap<_, Age>) = Default::default();
-    let mut tasks = Vec::new();
+    let (mut entries, mut scope) = (Vec::new(), ContactSet::new());
     for entry in index.in_dependency_order().filter(|entry| entry.is_following()) {
         let slot = agenda.slot_mut(entry.id());
         let oldest_in = |ages: &HashMap<_, Age>| {
@@ -128,16 +123,19 @@ fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Vec<Task> {
             false => pace == Pace::Quick || inherited != Age::NONE,
         };
         // It waits only for inputs that lack the same changes. Under constant writes, they always lack newer ones.
-        if age != Age::NONE && is_in_lane && !slot.is_busy() && !inputs.is_as_old_as(age) {
-            let work = std::mem::take(&mut slot.waiting);
-            slot.taken = Some(work.clone());
+        if age != Age::NONE && is_in_lane && !slot.has_increment() && !inputs.is_as_old_as(age) {
+            scope |= slot.waiting.contacts();
             claimed.insert(entry.id(), age);
-            tasks.push(Task::new(entry, None, work));
+            entries.push(entry);
         } else if age.min(inputs) != Age::NONE {
             left.insert(entry.id(), age.min(inputs));
         }
     }
-    tasks
+    let scope = Arc::new(scope);
+    let begin =
+        |entry: &Entry| Task::new(entry, None, agenda.slot_mut(entry.id()).begin_increment(&scope));
+    let tasks: Vec<_> = entries.into_iter().map(begin).collect();
+    (!tasks.is_empty()).then_some((tasks, scope))
 }
 
 fn conclude(draft: &mut Draft<'_>, applied: &Applied<'_>, pace: Pace) {

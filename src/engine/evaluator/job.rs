@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use roaring::MultiOps;
 
 use super::agenda::{Age, Work};
 use super::pass::{Options, Pass, Target};
@@ -97,13 +98,15 @@ impl Tenant {
             (true, Some(_)) => &written & &pass.scope,
             (true, None) => written.clone(),
         };
-        let redone = self.current_contacts(&to_redo).await?;
+        let redone = turn.contacts(&to_redo).await?;
 
         let (answered, proposal) = turn.draft(|draft| {
             let index = draft.index;
             let scope = &pass.scope & index.contacts.living();
             draft.inherit(tasks.iter().map(|task| task.work.age).fold(Age::NONE, Age::min));
             let (mut answered, mut dropped) = (HashSet::default(), HashSet::default());
+            // For each segment, those whom an override or a write has kept from doing what its dependents assumed.
+            let mut misjudged: HashMap<SegmentId, ContactSet> = HashMap::default();
             for ((task, matched), took) in tasks.iter().zip(pass.matched).zip(pass.took) {
                 // An answer that assumed another, which is not taken, is worth nothing.
                 let entry = task
@@ -116,15 +119,25 @@ impl Tenant {
                 }
                 let Some(entry) = entry else { continue };
                 let matched = matched.map(|matched| {
-                    draft.mark_answered(task.id, &scope - &written);
-                    take_answer(
-                        draft,
-                        entry,
-                        cause(entry),
-                        (scope.clone(), matched & &scope),
-                        (&to_redo, &redone),
-                    )
+                    let mut kept = ContactSet::new();
+                    if entry.definition().is_live() {
+                        kept =
+                            entry.dependencies().filter_map(|named| misjudged.get(&named)).union();
+                        draft.defer(task.id, Cause::Dependency, kept.clone());
+                    }
+                    if task.run.is_some() && entry.is_following() {
+                        kept |= self.agenda.lock().slot_mut(task.id).left_to_increments();
+                    } else {
+                        draft.mark_answered(task.id, scope.clone());
+                    }
+                    let answer =
+                        Answer { scope: &scope, matched, kept, to_redo: &to_redo, redone: &redone };
+                    answer.put(draft, entry, cause(entry))
                 });
+                if let Some(assumed) = pass.assumed.get(&task.id) {
+                    misjudged
+                        .insert(task.id, (assumed ^ draft.members_among(entry, &scope)) & &scope);
+                }
                 conclude(
                     draft,
                     Applied {
@@ -139,7 +152,8 @@ impl Tenant {
             }
             Ok(answered)
         })?;
-        turn.commit(proposal).await?;
+        // With no time limit: the job must not be released before its outcome is known.
+        turn.land(proposal).await?;
         Ok(answered)
     }
 
@@ -182,7 +196,13 @@ fn overlay(older: Pass, newer: Pass) -> Pass {
     };
     // Those written after `older` was last asked, but before `newer` began, were not looked at again.
     newer.tracker.include(older.tracker.written() - &newer.scope);
+    let mut assumed = older.assumed;
+    for (id, members) in &mut assumed {
+        *members -= &newer.scope;
+        newer.assumed.get(id).into_iter().for_each(|again| *members |= again);
+    }
     Pass {
+        assumed,
         matched: older.matched.into_iter().zip(newer.matched).map(merge).collect(),
         scope: older.scope | &newer.scope,
         took: older.took,
@@ -191,21 +211,31 @@ fn overlay(older: Pass, newer: Pass) -> Pass {
     }
 }
 
-/// Puts a segment's answer into the draft, and returns the number matched. An inline segment must
-/// be right as of this very commit, so for it the contacts written since are evaluated here.
-fn take_answer(
-    draft: &mut Draft<'_>,
-    entry: &Entry,
-    cause: Cause,
-    (mut scope, mut matched): (ContactSet, ContactSet),
-    (to_redo, contacts): (&ContactSet, &HashMap<Ordinal, Contact>),
-) -> u64 {
-    if let (Tier::Inline, Some(plan)) = (&entry.tier, &entry.plan) {
-        matched -= to_redo;
-        matched |= draft.match_in_process(plan, to_redo, contacts);
-        scope |= to_redo;
+/// What the queries said of one segment, and where that is out of date.
+struct Answer<'a> {
+    scope: &'a ContactSet,
+    matched: ContactSet,
+    /// The contacts whose stored answers stay, because an increment has them in hand.
+    kept: ContactSet,
+    /// An inline segment must be right as of this very commit, so it evaluates these again.
+    to_redo: &'a ContactSet,
+    redone: &'a HashMap<Ordinal, Contact>,
+}
+
+impl Answer<'_> {
+    /// Returns the number matched.
+    fn put(self, draft: &mut Draft<'_>, entry: &Entry, cause: Cause) -> u64 {
+        let kept = self.kept & self.scope;
+        let mut matched =
+            ((self.matched & self.scope) - &kept) | (kept & &entry.membership.matched);
+        let mut scope = self.scope.clone();
+        if let (Tier::Inline, Some(plan)) = (&entry.tier, &entry.plan) {
+            matched -= self.to_redo;
+            matched |= draft.match_in_process(plan, self.to_redo, self.redone);
+            scope |= self.to_redo;
+        }
+        let count = matched.len();
+        draft.rematch(entry, cause, &scope, matched);
+        count
     }
-    let count = matched.len();
-    draft.rematch(entry, cause, &scope, matched);
-    count
 }

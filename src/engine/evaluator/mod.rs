@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
+use self::agenda::Slot;
 pub use self::agenda::{Age, Agenda, Work};
 use self::increments::Pace;
 use self::job::Task;
@@ -41,7 +42,7 @@ impl Tenant {
         &self,
         tasks: &[Task],
         outcome: &Result<HashSet<SegmentId>>,
-        also: impl FnOnce(&mut Agenda),
+        end: impl Fn(SegmentId, &mut Slot, bool),
     ) {
         {
             let index = self.index.read();
@@ -49,10 +50,10 @@ impl Tenant {
             for task in tasks {
                 let answered = outcome.as_ref().is_ok_and(|answered| answered.contains(&task.id));
                 let slot = agenda.slot_mut(task.id);
-                slot.release(answered);
+                end(task.id, slot, answered);
                 slot.evaluated_at = slot.evaluated_at.max(answered.then(|| self.now()));
             }
-            also(&mut agenda);
+
             agenda.drop_unwanted(&index);
             agenda.trouble = outcome.as_ref().err().cloned();
         }

@@ -68,6 +68,8 @@ pub struct Pass {
     pub scope: ContactSet,
     /// For each target, whom it selects. One target's failure is not the others'.
     pub matched: Vec<Result<ContactSet>>,
+    /// For each target that another names, the members that the other took it to have.
+    pub assumed: HashMap<SegmentId, ContactSet>,
     /// For each target, the time that its scans took.
     pub took: Vec<Duration>,
     /// The contacts written since `revision`.
@@ -178,7 +180,11 @@ impl Tenant {
             }
             matched.push(answer);
         }
-        Ok(Pass { revision, scope, matched, took, tracker, is_exact })
+        let assumed = targets
+            .iter()
+            .filter_map(|target| Some((target.id, members.remove(&target.id)?.ok()?)))
+            .collect();
+        Ok(Pass { revision, scope, matched, assumed, took, tracker, is_exact })
     }
 
     async fn answer_leaves(

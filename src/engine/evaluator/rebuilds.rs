@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
-use super::agenda::{Age, Agenda, Meter};
+use super::agenda::{Age, Agenda, Meter, Work};
 use super::job::{Applied, Task};
 use super::pass::Options;
 use crate::engine::index::{Entry, Index};
 use crate::engine::writer::Draft;
 use crate::engine::{Error, Result, Tenant};
 use crate::model::{
-    Build, Cause, ContactSet, Freshness, Run, RunCounts, RunId, RunState, Segment, SegmentId, Time,
+    Build, Cause, ContactSet, Freshness, Run, RunCounts, RunState, Segment, SegmentId, Time,
     Trigger,
 };
 
@@ -26,23 +26,28 @@ impl Tenant {
         self.agenda.lock().trouble = None;
         self.until_or_at(|| {
             let index = self.index.read();
-            let batch = ready(&index, &self.agenda.lock(), self.now())?;
-            self.backlog.lock().has_room_for_rebuilds().then_some(batch).ok_or(None)
+            self.ready(&index, &self.agenda.lock())?;
+            self.backlog.lock().has_room_for_rebuilds().then_some(()).ok_or(None)
         })
         .await?;
         let _slot = self.services.rebuild_slots.acquire().await.map_err(|_| Error::Closed)?;
 
         let meter = Arc::new(Meter { started_at: self.now(), ..Meter::default() });
-        let batch = {
+        let tasks: Vec<_> = {
             let index = self.index.read();
             let mut agenda = self.agenda.lock();
-            let Ok(batch) = ready(&index, &agenda, self.now()) else { return Ok(()) };
-            batch.iter().for_each(|(id, _)| agenda.slot_mut(*id).rebuild = Some(meter.clone()));
-            batch
+            let Ok(batch) = self.ready(&index, &agenda) else { return Ok(()) };
+            let begin = |(entry, run): (&Entry, &Run)| {
+                agenda.slot_mut(entry.id()).begin_rebuild(&meter);
+                // Whoever waits for the run also waits for the segments that depend on this one.
+                Task::new(
+                    entry,
+                    Some(run.id),
+                    Work { age: Age::of_revision(run.queued_revision), ..Work::default() },
+                )
+            };
+            batch.into_iter().map(begin).collect()
         };
-        // No new increment starts on a claimed segment, but one may be under way.
-        let tasks =
-            self.until(|| take_on(&self.index.read(), &mut self.agenda.lock(), &batch)).await?;
 
         let options = Options { meter: Some(&meter), ..Options::default() };
         let mut tally = Vec::new();
@@ -55,10 +60,17 @@ impl Tenant {
             self.services.metrics.count_run(&self.name, result);
             self.services.metrics.count_drift(&self.name, drift);
         }
-        self.release(&tasks, &outcome, |agenda| {
-            batch.iter().for_each(|(id, _)| agenda.slot_mut(*id).rebuild = None)
-        });
+        self.release(&tasks, &outcome, |_, slot, _| slot.end_rebuild());
         outcome.map(drop)
+    }
+
+    fn ready<'a>(
+        &self,
+        index: &'a Index,
+        agenda: &Agenda,
+    ) -> Result<Vec<(&'a Entry, &'a Run)>, Option<Time>> {
+        let clock_through = self.timetable.lock().through();
+        next_batch(index, agenda, self.now(), clock_through)
     }
 
     /// Records the attempt in the run and in the segment. Returns its outcome and drift, to count.
@@ -87,11 +99,12 @@ impl Tenant {
                     drift: drift.len(),
                 };
                 run = Run { error: None, ..run.finish(RunState::Succeeded, now) };
-                draft.attribute(entry.id(), Some(run.id), applied.task.work.by_cause.clone());
+                draft.attribute(entry.id(), Some(run.id), Vec::new());
                 // A paused workspace's live segment falls behind again with the next write.
                 let is_paused =
                     draft.index.workspace.settings.paused && entry.definition().is_live();
                 build.freshness = if is_paused { Freshness::Stale } else { Freshness::Current };
+                build.first_built_at.get_or_insert(now);
                 (build.built_at, build.failures, build.last_error) = (Some(now), 0, None);
             }
             Err(error) => {
@@ -126,13 +139,8 @@ impl Tenant {
 
     /// The contacts that the segment was going to get to anyway, whose moves are no drift.
     fn expected_moves(&self, draft: &Draft<'_>, applied: &Applied<'_>) -> ContactSet {
-        let waiting = self.agenda.lock().slot_mut(applied.task.id).waiting.contacts();
         let due = self.timetable.lock().due_by(draft.time(), draft.index.contacts.living());
-        applied.task.work.contacts()
-            | waiting
-            | due
-            | applied.written
-            | draft.moved_in_dependencies(applied.entry)
+        due | applied.written | draft.moved_in_dependencies(applied.entry)
     }
 }
 
@@ -149,11 +157,12 @@ pub fn is_paused(index: &Index, run: &Run) -> bool {
 }
 
 /// The next batch of runs, in dependency order, or else when a retry falls due.
-fn ready(
-    index: &Index,
+fn next_batch<'a>(
+    index: &'a Index,
     agenda: &Agenda,
     now: Time,
-) -> Result<Vec<(SegmentId, RunId)>, Option<Time>> {
+    clock_through: Time,
+) -> Result<Vec<(&'a Entry, &'a Run)>, Option<Time>> {
     if index.entries().all(|entry| entry.run.is_none()) {
         return Err(None);
     }
@@ -166,20 +175,21 @@ fn ready(
             .dependencies()
             .filter_map(|named| behind.get(&named).copied())
             .fold(Age::NONE, Age::min);
-        let is_claimed = agenda.slot(entry.id()).is_some_and(|slot| slot.rebuild.is_some());
+        let is_claimed = agenda.slot(entry.id()).is_some_and(|slot| slot.rebuild().is_some());
         let run = entry.run.as_ref().filter(|run| {
             !is_claimed && !is_paused(index, run) && inputs.revision > run.queued_revision
         });
-        match run {
+        // What the clock has yet to report would look like drift.
+        match run.filter(|run| run.trigger != Trigger::Audit || run.queued_at <= clock_through) {
             Some(Run { retry_at: Some(time), .. }) if *time > now => {
                 next_retry = next_retry.into_iter().chain([*time]).min()
             }
             // A retry goes alone, so that it cannot fail or delay others again.
             Some(run) if run.failures > 0 && batch.is_empty() => {
-                return Ok(vec![(entry.id(), run.id)]);
+                return Ok(vec![(entry, run)]);
             }
             Some(run) if run.failures == 0 && batch.len() < BATCH_SEGMENTS => {
-                batch.push((entry.id(), run.id));
+                batch.push((entry, run));
                 continue;
             }
             _ => {}
@@ -192,29 +202,4 @@ fn ready(
         behind.insert(entry.id(), if entry.is_following() { own.min(inputs) } else { own });
     }
     if batch.is_empty() { Err(next_retry) } else { Ok(batch) }
-}
-
-/// Takes over the segments' work, once no increment is busy with any of them.
-fn take_on(index: &Index, agenda: &mut Agenda, batch: &[(SegmentId, RunId)]) -> Option<Vec<Task>> {
-    if batch.iter().any(|(id, _)| agenda.slot_mut(*id).taken.is_some()) {
-        return None;
-    }
-    let (mut tasks, mut gone) = (Vec::new(), HashSet::default());
-    for &(id, run) in batch {
-        // A segment whose run has been replaced is not built by this batch, so nor are its dependents.
-        let is_sound = |entry: &&Entry| {
-            entry.run.as_ref().is_some_and(|open| open.id == run)
-                && !entry.dependencies().any(|named| gone.contains(&named))
-        };
-        match index.entry(id).filter(is_sound) {
-            Some(entry) => {
-                let slot = agenda.slot_mut(id);
-                let work = std::mem::take(&mut slot.waiting);
-                slot.taken = Some(work.clone());
-                tasks.push(Task::new(entry, Some(run), work));
-            }
-            None => drop(gone.insert(id)),
-        }
-    }
-    Some(tasks)
 }

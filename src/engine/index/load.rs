@@ -8,12 +8,13 @@ use super::{ContactIds, Entry, Index};
 use crate::engine::flusher::Backlog;
 use crate::engine::{Error, Result};
 use crate::model::{Commit, RunState, Workspace};
-use crate::store::mongo::{Head, RunFilter};
+use crate::store::mongo::{Claim, Head, RunFilter};
 use crate::store::{StoreError, Stores};
 
 const CONCURRENT_READS: usize = 4;
 
 pub struct Loaded {
+    pub claim: Claim,
     pub head: Head,
     pub index: Index,
     /// The commits that ClickHouse may lack.
@@ -25,7 +26,7 @@ pub struct Loaded {
 pub async fn load(stores: &Stores, known: &Workspace) -> Result<Loaded> {
     let (mongo, clickhouse, id) = (&stores.mongo, &stores.clickhouse, known.id);
     // Claiming first stops the head, so everything read below belongs to one revision.
-    let head = mongo.claim(id).await?;
+    let (claim, head) = mongo.claim(id).await?;
     let marks = mongo.flush_marks(id).await?;
     let workspace = mongo.workspace_named(&known.name).await?.filter(|found| found.id == id);
     let workspace = Arc::new(workspace.ok_or(Error::Closed)?);
@@ -84,5 +85,5 @@ pub async fn load(stores: &Stores, known: &Workspace) -> Result<Loaded> {
             head.contact_count
         ))));
     }
-    Ok(Loaded { head, index, backlog })
+    Ok(Loaded { claim, head, index, backlog })
 }

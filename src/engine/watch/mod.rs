@@ -118,7 +118,10 @@ impl Tenant {
         }
         let mut chosen = BTreeSet::new();
         for segment in &request.segments {
-            chosen.insert(self.segment_since(segment, since).await?);
+            chosen.extend(match start {
+                Start::At(_) => self.segments_called(segment, since).await?,
+                _ => vec![self.index.read().require(segment)?.require_deltas()?.id()],
+            });
         }
         let chosen = Some(chosen).filter(|chosen| !chosen.is_empty());
 
@@ -170,6 +173,17 @@ impl Tenant {
         let pinned =
             entries.iter().map(|entry| (entry.id(), Some(entry.membership.members()))).collect();
         Ok((WatchPosition::Snapshot { revision: index.revision, after: None }, pinned))
+    }
+
+    /// What a watcher at `revision` may mean by a name or an id. It is owed the leaves of a segment
+    /// that has gone since, and must not be turned away for one that had gone before.
+    async fn segments_called(&self, segment: &str, revision: Revision) -> Result<Vec<SegmentId>> {
+        let living = self.segment_id(segment);
+        let deleted = self.mongo().segment_deleted_after(self.id, segment, revision).await?;
+        match (living, deleted.map(|deleted| deleted.id)) {
+            (Err(_), None) => Ok(vec![self.segment_even_if_deleted(segment).await?]),
+            (living, deleted) => Ok(living.into_iter().chain(deleted).collect()),
+        }
     }
 
     /// Every segment that has existed at any time after `revision`.

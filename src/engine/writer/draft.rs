@@ -195,6 +195,12 @@ impl<'a> Draft<'a> {
         membership.is_some_and(|membership| membership.standing(contact).source().is_some())
     }
 
+    /// As of this draft so far.
+    pub fn members_among(&self, entry: &Entry, contacts: &ContactSet) -> ContactSet {
+        let (entered, left) = self.moves(entry.id());
+        (entry.membership.restricted_to(contacts).members() | (entered & contacts)) - left
+    }
+
     /// The contacts that this draft has moved into the segment, and out of it.
     pub fn moves(&self, segment: SegmentId) -> (ContactSet, ContactSet) {
         let Some(edit) = self.edits.get(&segment) else { return Default::default() };

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use roaring::MultiOps;
 use tokio::sync::{mpsc, oneshot};
 use tracing::Instrument;
 
@@ -107,15 +108,27 @@ impl Tenant {
             }
         }
 
-        let updated: ContactSet = {
+        let updated: Vec<ContactSet> = {
             let index = self.index.read();
-            group
-                .iter()
-                .flat_map(|submission| submission.records.updated_ids())
-                .filter_map(|id| index.contact(id))
-                .collect()
+            let existing = |records: &Records| {
+                records.updated_ids().filter_map(|id| index.contact(id)).collect()
+            };
+            group.iter().map(|submission| existing(&submission.records)).collect()
         };
-        let stored = self.current_contacts(&updated).await?;
+        let stored = match turn.contacts(&updated.iter().union()).await {
+            // Events and new contacts need nothing from ClickHouse, so they go on without it.
+            Err(error) if error.is_transient() => {
+                for (submission, updated) in std::mem::take(group).into_iter().zip(updated) {
+                    if updated.is_empty() {
+                        group.push(submission)
+                    } else {
+                        submission.finish(Err(error.clone()))
+                    }
+                }
+                Default::default()
+            }
+            stored => stored?,
+        };
         if stored.values().map(Contact::size).sum::<usize>() > limits::BATCH_STORED_BYTES {
             return Err(StoreError::OverLimit("size").into());
         }

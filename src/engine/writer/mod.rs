@@ -8,9 +8,11 @@ mod records;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OwnedMutexGuard;
+use tokio::time::Instant;
 use tracing::Instrument;
 
 pub use self::draft::{Draft, Proposal};
@@ -18,12 +20,14 @@ pub use self::intake::{QUEUE_LENGTH, Submission};
 pub use self::records::Records;
 use super::evaluator::Age;
 use super::{Error, Result, Tenant};
-use crate::model::{Cause, Invalid, Progress, Receipt, Revision, RunState, Time};
-use crate::store::mongo::LogEntry;
+use crate::model::{
+    Cause, Contact, ContactSet, Invalid, Ordinal, Progress, Receipt, Revision, RunState, Time,
+};
+use crate::store::mongo::{Claim, LogEntry};
 use crate::store::{self, Store, StoreError};
 
-/// How long a caller waits for MongoDB. The writer itself never gives up on a commit, because it
-/// cannot draft the next one without knowing what became of this one.
+/// How long a caller waits for MongoDB. The writer itself sits out any outage, because it cannot
+/// draft the next commit without knowing what became of this one.
 const PATIENCE: Duration = Duration::from_secs(20);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -86,7 +90,7 @@ impl RequestKey {
 /// The right to make the next commit. While it is held, the index does not change.
 pub struct Turn {
     tenant: Arc<Tenant>,
-    guard: OwnedMutexGuard<()>,
+    claim: OwnedMutexGuard<Claim>,
     /// The time of that commit. Nothing is due to expire by then.
     pub time: Time,
 }
@@ -94,11 +98,11 @@ pub struct Turn {
 impl Tenant {
     pub(super) async fn take_turn(self: &Arc<Self>) -> Result<Turn> {
         let waiting = self.closed.run_until_cancelled(self.turn.clone().lock_owned());
-        let guard = tokio::time::timeout(PATIENCE, waiting)
+        let claim = tokio::time::timeout(PATIENCE, waiting)
             .await
             .map_err(|_| stalled())?
             .ok_or(Error::Closed)?;
-        let turn = Turn { tenant: self.clone(), guard, time: self.now() };
+        let turn = Turn { tenant: self.clone(), claim, time: self.now() };
         let Some(due) = self.index.read().next_expiry().filter(|due| *due <= turn.time) else {
             return Ok(turn);
         };
@@ -139,21 +143,23 @@ impl Tenant {
         Ok(Written { value, revision })
     }
 
-    /// Appends the commit, however many tries that takes.
-    async fn append(&self, proposal: &Proposal) -> Result<(), StoreError> {
+    /// Appends the commit, trying again for as long as that may help.
+    async fn append(&self, claim: &mut Claim, proposal: &Proposal) -> Result<(), StoreError> {
         let commit = &proposal.commit;
         let records = commit.contacts.len() + commit.events.len();
         let entry = LogEntry {
-            workspace: self.id,
-            epoch: self.epoch,
             encoded: crunch(records, || store::encode(commit))?,
             progress: self.progress(commit.time),
             receipts: &proposal.receipts,
             commit,
         };
+        let (started, mut is_last_try) = (Instant::now(), false);
         loop {
-            match self.mongo().append(&entry).await {
-                Err(error) if error.is_transient() && !self.is_closed() => {
+            match self.mongo().append(claim, &entry).await {
+                Err(error) if error.is_transient() && !self.is_closed() && !is_last_try => {
+                    // If MongoDB answers other calls, the commit itself may be what it cannot take.
+                    is_last_try = started.elapsed() > 3 * PATIENCE
+                        && self.mongo().flush_marks(self.id).await.is_ok();
                     tracing::debug!(workspace = self.name, %error, "retrying a commit");
                     tokio::time::sleep(RETRY_PAUSE).await;
                 }
@@ -213,29 +219,39 @@ impl Turn {
         Ok((value, draft.finish()))
     }
 
+    /// The newest state of `contacts`. Every other write is waiting, so this does not wait long.
+    pub async fn contacts(&self, contacts: &ContactSet) -> Result<HashMap<Ordinal, Contact>> {
+        let slow =
+            || StoreError::Unavailable(Store::ClickHouse, "contacts took too long to read".into());
+        tokio::time::timeout(PATIENCE / 2, self.tenant.current_contacts(contacts))
+            .await
+            .map_err(|_| slow())?
+    }
+
+    /// Like [`Turn::land`], but stops waiting after a while. The commit may still happen then.
+    pub async fn commit(self, proposal: Proposal) -> Result<Turn> {
+        tokio::time::timeout(PATIENCE, self.land(proposal)).await.map_err(|_| stalled())?
+    }
+
     /// Makes the proposal durable and visible, unless it changes nothing. Once begun, that goes
     /// through even if the caller goes away.
-    pub async fn commit(self, proposal: Proposal) -> Result<Turn> {
+    pub async fn land(self, proposal: Proposal) -> Result<Turn> {
         if proposal.commit.is_empty() && proposal.receipts.is_empty() {
             return Ok(self);
         }
         let committing = async move {
-            let Turn { tenant, guard, time } = self;
+            let Turn { tenant, mut claim, time } = self;
             // After any failure, a panic included, only a reload can tell what the log holds.
             let close_on_failure = tenant.closed.clone().drop_guard();
-            if let Err(error) = tenant.append(&proposal).await {
+            if let Err(error) = tenant.append(&mut claim, &proposal).await {
                 tracing::warn!(workspace = tenant.name, %error, "closing, because a commit failed");
                 return Err(error.into());
             }
             tenant.apply(proposal);
             close_on_failure.disarm();
-            Ok(Turn { tenant, guard, time })
+            Ok(Turn { tenant, claim, time })
         };
-        let committing = tokio::spawn(committing.in_current_span());
-        tokio::time::timeout(PATIENCE, committing)
-            .await
-            .map_err(|_| stalled())?
-            .map_err(|_| Error::Closed)?
+        tokio::spawn(committing.in_current_span()).await.map_err(|_| Error::Closed)?
     }
 }
 

@@ -35,7 +35,7 @@ pub(super) fn cause_number(cause: Cause) -> i8 {
 }
 
 /// Which deltas to read.
-#[derive(Clone, Debug, Default, Hash)]
+#[derive(Clone, Debug, Default)]
 pub struct HistoryFilter {
     /// `None` for all.
     pub segments: Option<BTreeSet<SegmentId>>,

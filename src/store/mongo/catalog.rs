@@ -1,14 +1,17 @@
 //! Workspaces, segments, their versions and their runs.
 
 use mongodb::ClientSession;
-use mongodb::bson::{DateTime, Document, doc};
+use mongodb::bson::{self, DateTime, Document, doc};
 
 use super::collections::{self, RUNS, SEGMENT_VERSIONS, SEGMENTS, WORKSPACES};
 use super::{Mongo, is_duplicate_key, timely, to_bson};
 use crate::model::{
     Commit, Revision, Run, RunId, RunState, Segment, SegmentId, Workspace, WorkspaceId, text,
 };
-use crate::store::StoreError;
+use crate::store::{Store, StoreError};
+
+/// A command holds 16 MiB, which leaves room after this for one more of the largest segments.
+const COMMAND_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RunFilter {
@@ -184,12 +187,28 @@ impl Mongo {
                 fields,
             ));
         }
-        for (name, key, fields) in saves {
-            self.collection(name)
-                .update_one(key, doc! { "$set": fields })
-                .upsert(true)
+        // A few round trips however many there are, since the writer's turn is held throughout.
+        saves.sort_by_key(|(name, ..)| *name);
+        let mut saves = saves.into_iter().peekable();
+        while let Some(&(name, ..)) = saves.peek() {
+            let (mut updates, mut bytes) = (Vec::new(), 0);
+            while let Some((_, key, fields)) =
+                saves.next_if(|(next, ..)| *next == name && bytes < COMMAND_BYTES)
+            {
+                bytes += bson::to_vec(&fields).map_or(0, |encoded| encoded.len());
+                updates.push(doc! { "q": key, "u": { "$set": fields }, "upsert": true });
+            }
+            let reply = self
+                .database
+                .run_command(doc! { "update": name, "updates": updates })
                 .session(&mut *session)
                 .await?;
+            if reply.contains_key("writeErrors") {
+                return Err(StoreError::Refused(
+                    Store::MongoDB,
+                    format!("an update of {name} failed"),
+                ));
+            }
         }
         Ok(())
     }

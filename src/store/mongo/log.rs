@@ -8,7 +8,7 @@ use mongodb::bson::{Binary, DateTime, Document, doc};
 use mongodb::options::ReturnDocument;
 use serde::{Deserialize, Serialize};
 
-use super::collections::{COMMITS, FLUSH_MARKS, HEADS, RECEIPTS};
+use super::collections::{COMMITS, FLUSH_MARKS, HEADS, RECEIPTS, WRITERS};
 use super::{DEADLINE, Mongo, state_of, timely, to_bson};
 use crate::model::{Commit, Ordinal, Progress, Receipt, Revision, Time, WorkspaceId};
 use crate::store::{Store, StoreError, codec};
@@ -43,10 +43,22 @@ impl FlushMarks {
     }
 }
 
+/// One writer's hold on a workspace's log.
+pub struct Claim {
+    workspace: WorkspaceId,
+    epoch: u64,
+    /// All its transactions run here, so that the next writer knows which session to end.
+    session: ClientSession,
+}
+
+impl Claim {
+    fn head_filter(&self) -> Document {
+        doc! { "workspace": self.workspace.to_string(), "state.epoch": self.epoch as i64 }
+    }
+}
+
 /// A commit with all that is stored in the same transaction.
 pub struct LogEntry<'a> {
-    pub workspace: WorkspaceId,
-    pub epoch: u64,
     pub commit: &'a Commit,
     pub encoded: Bytes,
     pub progress: Progress,
@@ -55,52 +67,62 @@ pub struct LogEntry<'a> {
 
 impl Mongo {
     /// Becomes the workspace's writer. From here on, no earlier writer can commit.
-    pub async fn claim(&self, workspace: WorkspaceId) -> Result<Head, StoreError> {
+    pub async fn claim(&self, workspace: WorkspaceId) -> Result<(Claim, Head), StoreError> {
+        let key = doc! { "workspace": workspace.to_string() };
+        // A writer that died or froze in a transaction would keep the head locked for a minute.
+        if let Some(previous) = self.state::<Document>(WRITERS, key.clone()).await? {
+            timely(self.client.database("admin").run_command(doc! { "killSessions": [previous] }))
+                .await?;
+        }
+        let session = timely(self.client.start_session()).await?;
+        let announce = doc! { "$set": { "state": session.id() } };
+        timely(self.collection(WRITERS).update_one(key.clone(), announce).upsert(true)).await?;
+
         let heads = self.collection(HEADS);
-        let claim = heads
-            .find_one_and_update(
-                doc! { "workspace": workspace.to_string() },
-                doc! { "$inc": { "state.epoch": 1_i64 } },
-            )
+        let raise = heads
+            .find_one_and_update(key, doc! { "$inc": { "state.epoch": 1_i64 } })
             .upsert(true)
             .return_document(ReturnDocument::After);
-        state_of(timely(claim).await?.ok_or(StoreError::Fenced)?)
+        let head: Head = state_of(timely(raise).await?.ok_or(StoreError::Fenced)?)?;
+        Ok((Claim { workspace, epoch: head.epoch, session }, head))
     }
 
     /// Moves the head on by one and stores the commit, atomically. After a transient error the
     /// outcome is unknown; calling again with the same entry settles it.
     #[tracing::instrument(name = "mongodb.append", skip_all, fields(revision = entry.commit.revision))]
-    pub async fn append(&self, entry: &LogEntry<'_>) -> Result<(), StoreError> {
-        Store::MongoDB
-            .within(DEADLINE, async {
-                let mut session = self.client.start_session().await?;
-                session.start_transaction().await?;
-                if self.advance_head(entry, &mut session).await? {
-                    self.insert_commit(entry, &mut session).await?;
-                    self.save_definitions(entry.workspace, entry.commit, &mut session).await?;
-                    return Ok(session.commit_transaction().await?);
-                }
-                session.abort_transaction().await?;
-                self.confirm_earlier_attempt(entry).await
-            })
-            .await
+    pub async fn append(&self, claim: &mut Claim, entry: &LogEntry<'_>) -> Result<(), StoreError> {
+        let attempt = async {
+            if claim.session.start_transaction().await.is_err() {
+                // The last attempt was broken off.
+                claim.session.abort_transaction().await?;
+                claim.session.start_transaction().await?;
+            }
+            if self.advance_head(claim, entry).await? {
+                self.insert_commit(claim, entry).await?;
+                self.save_definitions(claim.workspace, entry.commit, &mut claim.session).await?;
+                return Ok(claim.session.commit_transaction().await?);
+            }
+            claim.session.abort_transaction().await?;
+            self.confirm_earlier_attempt(claim.head_filter(), entry.commit.revision).await
+        };
+        Store::MongoDB.within(DEADLINE, attempt).await
     }
 
     async fn advance_head(
         &self,
+        claim: &mut Claim,
         entry: &LogEntry<'_>,
-        session: &mut ClientSession,
     ) -> Result<bool, StoreError> {
         let Commit { revision, time, next_ordinal, contact_count, .. } = *entry.commit;
         let head = Head {
-            epoch: entry.epoch,
+            epoch: claim.epoch,
             revision,
             time,
             next_ordinal,
             contact_count,
             progress: entry.progress,
         };
-        let mut expected = own_head(entry);
+        let mut expected = claim.head_filter();
         match revision {
             1 => expected.insert("state.revision", doc! { "$exists": false }),
             _ => expected.insert("state.revision", revision as i64 - 1),
@@ -108,16 +130,19 @@ impl Mongo {
         let heads = self.collection(HEADS);
         let moved = heads
             .update_one(expected, doc! { "$set": { "state": to_bson(&head)? } })
-            .session(session)
+            .session(&mut claim.session)
             .await?;
         Ok(moved.matched_count == 1)
     }
 
     /// The head was not where it was expected. Within one epoch only this writer moves it, so
     /// either an earlier attempt got through or the epoch is over.
-    async fn confirm_earlier_attempt(&self, entry: &LogEntry<'_>) -> Result<(), StoreError> {
-        let mut ours = own_head(entry);
-        ours.insert("state.revision", entry.commit.revision as i64);
+    async fn confirm_earlier_attempt(
+        &self,
+        mut ours: Document,
+        revision: Revision,
+    ) -> Result<(), StoreError> {
+        ours.insert("state.revision", revision as i64);
         // A write rather than a read: it returns only once the earlier attempt is on a majority.
         let confirmed = self
             .collection(HEADS)
@@ -128,10 +153,11 @@ impl Mongo {
 
     async fn insert_commit(
         &self,
+        claim: &mut Claim,
         entry: &LogEntry<'_>,
-        session: &mut ClientSession,
     ) -> Result<(), StoreError> {
-        let (workspace, revision) = (entry.workspace.to_string(), entry.commit.revision as i64);
+        let session = &mut claim.session;
+        let (workspace, revision) = (claim.workspace.to_string(), entry.commit.revision as i64);
         let parts = entry.encoded.chunks(PART_BYTES);
         let count = parts.len() as i32;
         let parts = parts.zip(0..).map(|(bytes, part): (_, i32)| {
@@ -249,10 +275,6 @@ impl Mongo {
             .collect::<Option<_>>()
             .ok_or_else(|| StoreError::Unreadable("a receipt is damaged".into()))
     }
-}
-
-fn own_head(entry: &LogEntry<'_>) -> Document {
-    doc! { "workspace": entry.workspace.to_string(), "state.epoch": entry.epoch as i64 }
 }
 
 fn binary(bytes: &[u8]) -> Binary {

@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use self::catalog::RunFilter;
-pub use self::log::{FlushMarks, Head, LogEntry};
+pub use self::log::{Claim, FlushMarks, Head, LogEntry};
 use super::{Store, StoreError};
 use crate::model::Invalid;
 
@@ -29,6 +29,8 @@ const RUN_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 mod collections {
     pub const WORKSPACES: &str = "workspaces";
     pub const HEADS: &str = "heads";
+    /// Apart from the heads, which the transaction to be ended has locked.
+    pub const WRITERS: &str = "writers";
     pub const COMMITS: &str = "commits";
     /// Apart from the heads, so that the flusher never conflicts with the writer's transaction.
     pub const FLUSH_MARKS: &str = "flush_marks";
@@ -40,8 +42,9 @@ mod collections {
     pub const SYNC_REPORTS: &str = "sync_reports";
 
     /// Each collection that belongs to workspaces, with the rest of its unique key.
-    pub const KEYS: [(&str, &[&str]); 9] = [
+    pub const KEYS: [(&str, &[&str]); 10] = [
         (HEADS, &[]),
+        (WRITERS, &[]),
         (COMMITS, &["revision", "part"]),
         (FLUSH_MARKS, &[]),
         (RECEIPTS, &["request_id"]),
@@ -184,9 +187,11 @@ impl From<mongodb::error::Error> for StoreError {
         // A server's message can quote the document, so only its code is passed on.
         let (transient, detail) = match &*error.kind {
             ErrorKind::Command(failure) => {
-                let stepping_down =
-                    matches!(failure.code, 91 | 189 | 10107 | 11600 | 11602 | 13435 | 13436);
-                (transient || stepping_down, format!("{} ({})", failure.code_name, failure.code))
+                let interrupted = matches!(
+                    failure.code,
+                    91 | 189 | 10107 | 11600 | 11601 | 11602 | 13435 | 13436
+                );
+                (transient || interrupted, format!("{} ({})", failure.code_name, failure.code))
             }
             ErrorKind::Write(WriteFailure::WriteError(failure)) => {
                 (transient, format!("write error {}", failure.code))
