@@ -7,7 +7,7 @@ use super::{ContactSet, Time};
 /// ClickHouse refuses a parameter over 128 KiB, and escaping can double a text's length.
 const PARAM_BYTES: usize = 60 << 10;
 
-/// ClickHouse takes 1,000 parameters. Past this many, texts may share one.
+/// ClickHouse takes 1,000 parameters. Past this many, texts share them and integers do without.
 const UNBUNDLED_PARAMS: usize = 400;
 /// Every use of a bundled text repeats its whole bundle in the parsed query.
 const BUNDLE_TEXTS: usize = 16;
@@ -76,6 +76,18 @@ impl Params {
 
     pub fn integer(&mut self, value: impl TryInto<i64>) -> String {
         self.bind("Int64", Param::Integer(value.try_into().unwrap_or(i64::MAX)))
+    }
+
+    /// Like [`Params::integer`], for a statement that may hold thousands. Once parameters run short,
+    /// the integer is written out instead, which is just as safe.
+    pub fn operand(&mut self, value: impl Into<i64>) -> String {
+        let value = value.into();
+        if self.values.len() < UNBUNDLED_PARAMS { self.integer(value) } else { value.to_string() }
+    }
+
+    /// A condition that the integer `value` is in `first..=last`.
+    pub fn between<T: Into<i64>>(&mut self, value: &str, first: T, last: T) -> String {
+        format!("{value} BETWEEN {} AND {}", self.operand(first), self.operand(last))
     }
 
     pub fn time(&mut self, value: Time) -> String {

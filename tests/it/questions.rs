@@ -122,7 +122,7 @@ async fn explain_shows_each_verdict_the_override_and_the_sql() {
     service.did("ana", "purchase").await;
     service.create("Blocked", "").await;
     service
-        .create("S", r#"plan = "pro" and count(purchase) >= 2 and not in segment "Blocked""#)
+        .create("S", r#"plan = "pro" and count(purchase) >= 2222 and not in segment "Blocked""#)
         .await;
     service.add("S", &["ana"], Some("1h")).await;
 
@@ -150,6 +150,7 @@ async fn explain_shows_each_verdict_the_override_and_the_sql() {
             .iter()
             .all(|query| !query.sql.contains("purchase") && !query.sql.contains("'pro'"))
     );
+    assert!(explanation.queries.iter().all(|query| !query.sql.contains("2222")));
     let values: Vec<_> =
         explanation.queries.iter().flat_map(|query| query.parameters.values()).collect();
     assert!(values.iter().any(|value| value.contains("\"purchase\"")), "{values:?}");

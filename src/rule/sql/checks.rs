@@ -128,23 +128,27 @@ impl<'a> Writer<'a> {
             Predicate::Number(test) => {
                 self.number_test(test, &value, matches!(slot, Slot::Decimal(_)))
             }
-            Predicate::Boolean(wanted) => format!("{value} = {wanted}"),
+            Predicate::Boolean(wanted) => format!("{value} = {}", self.params.operand(*wanted)),
             Predicate::List(test) => self.list_test(test, &value),
             Predicate::Date(TimeTest::During(span)) => {
                 let days = span.days(self.moment);
-                format!("toInt32({value}) BETWEEN {} AND {}", days.start().0, days.end().0)
+                self.params.between(&format!("toInt32({value})"), days.start().0, days.end().0)
             }
             Predicate::Timestamp(TimeTest::During(span)) => {
                 let times = span.times(self.moment);
-                format!("{value} BETWEEN {} AND {}", times.start().0, times.end().0)
+                self.params.between(&value, times.start().0, times.end().0)
             }
             Predicate::Date(TimeTest::Anniversary { first, more }) => {
-                in_season(&value, Season::new(*first, *more, self.moment))
+                in_season(&value, Season::new(*first, *more, self.moment), &mut self.params)
             }
             Predicate::Timestamp(TimeTest::Anniversary { first, more }) => {
                 let date =
                     format!("toDate32('1970-01-01') + {}", self.local_day(&value, &Time::STORABLE));
-                in_season(&self.alias(date), Season::new(*first, *more, self.moment))
+                in_season(
+                    &self.alias(date),
+                    Season::new(*first, *more, self.moment),
+                    &mut self.params,
+                )
             }
         };
         all([is_set, if check.negated { format!("not({holds})") } else { holds }])
@@ -211,11 +215,13 @@ impl<'a> Writer<'a> {
     }
 
     fn number_test(&mut self, test: &NumberTest, value: &str, is_decimal: bool) -> String {
-        let operand =
-            |number: Number| if is_decimal { decimal(&float(number)) } else { float(number) };
+        let mut operand = |number: Number| {
+            let float = float(number, &mut self.params);
+            if is_decimal { decimal(&float) } else { float }
+        };
         match test {
             NumberTest::Range(low, high) => {
-                let side = |bound, sign| match bound {
+                let mut side = |bound, sign| match bound {
                     Bound::Included(number) => format!("{value} {sign}= {}", operand(number)),
                     Bound::Excluded(number) => format!("{value} {sign} {}", operand(number)),
                     Bound::Unbounded => "true".to_owned(),
@@ -257,11 +263,11 @@ impl<'a> Writer<'a> {
 }
 
 /// A `Float64` with exactly these bits. ClickHouse may round decimal digits differently.
-fn float(number: Number) -> String {
+fn float(number: Number, params: &mut Params) -> String {
     if number.get().fract() == 0.0 {
-        format!("toFloat64({})", number.get())
+        format!("toFloat64({})", params.operand(number.get() as i64))
     } else {
-        format!("reinterpretAsFloat64(toInt64({}))", number.bits())
+        format!("reinterpretAsFloat64(toInt64({}))", params.operand(number.bits()))
     }
 }
 
@@ -273,24 +279,24 @@ pub fn decimal(float: &str) -> String {
     )
 }
 
-fn in_season(date: &str, Season { first, last }: Season) -> String {
+fn in_season(date: &str, Season { first, last }: Season, params: &mut Params) -> String {
     let day = format!("toYYYYMMDD({date}) % 10000");
     if first <= last {
-        format!("{day} BETWEEN {first} AND {last}")
+        params.between(&day, first, last)
     } else {
-        format!("{day} NOT BETWEEN {} AND {}", last + 1, first - 1)
+        format!("not({})", params.between(&day, last + 1, first - 1))
     }
 }
 
 /// A test of the events table's `time`, in the form that its indexes understand.
-pub fn time_between(times: &RangeInclusive<Time>) -> String {
+pub fn time_between(times: &RangeInclusive<Time>, params: &mut Params) -> String {
     let first = *times.start().max(Time::STORABLE.start());
     let last = *times.end().min(Time::STORABLE.end());
     if first > last {
         return "false".to_owned();
     }
-    let [first, last] =
-        [first, last].map(|t| format!("fromUnixTimestamp64Milli(toInt64({}), 'UTC')", t.0));
+    let [first, last] = [first, last]
+        .map(|t| format!("fromUnixTimestamp64Milli(toInt64({}), 'UTC')", params.operand(t.0)));
     format!("time BETWEEN {first} AND {last}")
 }
 

@@ -118,11 +118,12 @@ impl Search<'_> {
     }
 
     fn instants(&self, (is_set, millis): &(String, String), edges: &[Numbered]) -> Statement {
+        let mut params = self.rows.params.clone();
         let in_span = any(edges.iter().map(|(_, offset)| self.sources(*offset)).map(|times| {
             if self.rows.is_event_time {
-                time_between(&times)
+                time_between(&times, &mut params)
             } else {
-                format!("{millis} BETWEEN {} AND {}", times.start().0, times.end().0)
+                params.between(millis, times.start().0, times.end().0)
             }
         }));
         let edges: Vec<_> = edges.iter().map(|(at, offset)| format!("({at}, {offset})")).collect();
@@ -134,7 +135,7 @@ impl Search<'_> {
             edges.join(", ")
         );
         let due = format!("{millis} + falling.2");
-        self.statement(self.rows.params.clone(), &edge, &due, [is_set.clone(), in_span])
+        self.statement(params, &edge, &due, [is_set.clone(), in_span])
     }
 
     /// There are no statements unless a day's start, plus `offset`, falls in the span.

@@ -23,7 +23,7 @@ impl Writer<'_> {
     /// Whether a row is in the selection, given that it has one of the selection's names.
     pub fn selects(&mut self, events: &Events) -> String {
         let times = counted_times(events, self.moment);
-        let window = format!("{MILLIS} BETWEEN {} AND {}", times.start().0, times.end().0);
+        let window = self.params.between(MILLIS, times.start().0, times.end().0);
         let filter = self.logic(&events.filter, &mut |writer, (name, check)| {
             let name = writer.text(name);
             writer.check(check, &Slot::Property(&name))
@@ -177,6 +177,7 @@ impl Grouping {
         let latest = self.aggregate(format!("maxIf({MILLIS}, {converts})"));
         let touches = writer.check(&Predicate::IsSet.into(), &Slot::Property(property));
         let pick = if end == End::First { "argMin" } else { "argMax" };
+        let over_ms = writer.params.operand(over_ms);
         self.chosen(&conversions, verdict, property, |grouping, payload| {
             let all = grouping.aggregate(format!(
                 "groupArrayIf((({MILLIS}, toString(name), event_id), {payload}), {touches})"

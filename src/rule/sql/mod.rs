@@ -1,7 +1,7 @@
 //! Leaves as ClickHouse queries.
 //!
-//! Every text that a caller wrote travels as a parameter. Numbers and times are written into the
-//! SQL as integers, since a statement may have only 1,000 parameters.
+//! A rule's values travel as parameters. Only integers are ever written into the SQL: a funnel's
+//! length, the clock's offsets, and the operands of a statement that is running out of parameters.
 
 mod checks;
 mod edges;

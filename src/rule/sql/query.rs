@@ -139,7 +139,7 @@ impl Query<'_> {
             .reduce(|(first, last), (from, to)| (first.min(from), last.max(to)))
             .unwrap_or(Time::STORABLE.into_inner());
         let first = Time(first.0.saturating_sub(touch_ms.unwrap_or(0)));
-        conditions.push(time_between(&RangeInclusive::new(first, last)));
+        conditions.push(time_between(&RangeInclusive::new(first, last), params));
         conditions.extend(self.audience.conditions("contact_ordinal", params));
         format!("FROM events FINAL\nWHERE {}", all(conditions))
     }
