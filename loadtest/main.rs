@@ -29,6 +29,8 @@ struct Options {
 }
 
 const IDLE: Duration = Duration::from_secs(60);
+/// The first round comes this long after the start, and the next only an hour later.
+const FIRST_UPKEEP: Duration = Duration::from_secs(60);
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -37,6 +39,7 @@ async fn main() -> Result<()> {
     let (contacts, events) = (dir.path().join("contacts.csv"), dir.path().join("events.csv"));
     let expected = data::write_contacts(&contacts, options.contacts)?;
     let stack = Stack::start(dir.path()).await?;
+    let opened = Instant::now();
 
     let started = Instant::now();
     let peak = stack.run(&["import", "contacts", &contacts.to_string_lossy()]).await?;
@@ -53,6 +56,7 @@ async fn main() -> Result<()> {
     }
     settle(&stack).await?;
     report("create 100 live segments", started, "");
+    tokio::time::sleep_until((opened + FIRST_UPKEEP).into()).await;
     println!("queries in an idle minute: {}", queries_while_idle(&stack).await?);
 
     data::write_events(&events, options.events, options.contacts)?;

@@ -1,10 +1,9 @@
 //! A service of one's own for each test: in this process, on the shared stores, with its own
 //! database and a clock that moves only when the test moves it.
 
-#![allow(dead_code, unused_imports)]
-
 mod calls;
 mod command;
+mod messages;
 mod proxy;
 
 use std::sync::Arc;
@@ -21,6 +20,7 @@ use tokio::sync::watch;
 
 pub use self::calls::*;
 pub use self::command::*;
+pub use self::messages::*;
 pub use self::proxy::*;
 use crate::stores::stores;
 

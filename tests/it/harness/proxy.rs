@@ -2,7 +2,6 @@
 //! test makes something happen *while* a query is running, with no sleeping.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -25,7 +24,6 @@ pub struct Proxy {
 struct Shared {
     traps: Mutex<Vec<Trap>>,
     is_cut: watch::Sender<bool>,
-    requests: AtomicUsize,
 }
 
 #[derive(Clone)]
@@ -95,11 +93,6 @@ impl Proxy {
     pub fn set_cut(&self, is_cut: bool) {
         self.shared.is_cut.send_replace(is_cut);
     }
-
-    /// How many HTTP requests have passed.
-    pub fn requests(&self) -> usize {
-        self.shared.requests.load(Ordering::Relaxed)
-    }
 }
 
 impl Shared {
@@ -127,7 +120,6 @@ async fn relay(mut client: TcpStream, target: String, shared: Arc<Shared>) {
                     if request.is_empty() {
                         return std::io::Result::Ok(());
                     }
-                    shared.requests.fetch_add(request.starts_with(b"POST /").into(), Ordering::Relaxed);
                     trap = trap.or_else(|| shared.spring(request));
                     server.write_all(request).await?;
                 }
