@@ -4,11 +4,11 @@ use prost_types::value::Kind;
 use prost_types::{Struct, Timestamp, Value};
 use serde_json::{Map, Value as Json};
 
-use crate::model::{FieldType, Time};
+use crate::model::{FieldType, Time, limits};
 use crate::proto;
 
 /// Up to here, a float holds every whole number.
-pub const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
+pub const LARGEST_EXACT: f64 = limits::LARGEST_NUMBER as f64;
 
 impl From<Time> for Timestamp {
     fn from(Time(millis): Time) -> Self {

@@ -220,14 +220,12 @@ impl Tenant {
             let id = self.prepare(segment, options).await?;
             names.push(SegmentName::of(self.index.read().require_id(id)?.require_readable()?));
         }
-        // As rules, so that all are read at one revision, whether they are stored or not.
-        let rules: Vec<_> = names.iter().map(|name| Rule::InSegment(name.id.to_string())).collect();
-        let (pass, sets) =
-            self.try_out(&rules.iter().collect::<Vec<_>>(), None, Options::default()).await?;
+        let ids: Vec<_> = names.iter().map(|name| name.id).collect();
+        let (revision, sets) = self.members_of_each(&ids, None).await?;
         let shared =
             sets.iter().map(|own| sets.iter().map(|other| own.intersection_len(other)).collect());
         Ok(Overlap {
-            revision: pass.revision,
+            revision,
             shared: names.into_iter().zip(shared).collect(),
             in_all: sets.iter().intersection().len(),
             in_any: sets.iter().union().len(),

@@ -79,7 +79,7 @@ impl Tenant {
     }
 
     /// Evaluates `rules`, and returns the pass with an answer for each of them.
-    pub(super) async fn try_out(
+    async fn try_out(
         &self,
         rules: &[&Rule],
         location_id: Option<&str>,
@@ -107,6 +107,19 @@ impl Tenant {
             .into_iter()
             .collect::<Result<_>>()?;
         Ok((pass, own))
+    }
+
+    /// The members of each of `segments` at one revision, whether they are stored or not.
+    pub(super) async fn members_of_each(
+        &self,
+        segments: &[SegmentId],
+        scope: Option<&ContactSet>,
+    ) -> Result<(Revision, Vec<ContactSet>)> {
+        let rules: Vec<_> = segments.iter().map(|id| Rule::InSegment(id.to_string())).collect();
+        let options = Options { scope, ..Options::default() };
+        let (pass, members) =
+            self.try_out(&rules.iter().collect::<Vec<_>>(), None, options).await?;
+        Ok((pass.revision, members))
     }
 
     pub async fn preview(
@@ -194,9 +207,7 @@ impl Tenant {
         };
         let Some(explainer) = explainer else { return Ok(explanation) };
 
-        let tests: Vec<_> = named.iter().map(|id| Rule::InSegment(id.to_string())).collect();
-        let options = Options { scope: Some(&scope), ..Options::default() };
-        let (_, holds) = self.try_out(&tests.iter().collect::<Vec<_>>(), None, options).await?;
+        let (_, holds) = self.members_of_each(&named, Some(&scope)).await?;
         let in_segment =
             |id| named.iter().zip(&holds).any(|(named, holds)| *named == id && !holds.is_empty());
         self.flushed(Lane::Contacts, explanation.revision).await?;

@@ -22,6 +22,8 @@ pub const RECORD_KEYS: usize = 2_000;
 pub const CONTACT_BYTES: usize = 256 << 10;
 /// Names of fields, events and properties.
 pub const NAME_CHARS: usize = 128;
+/// Beyond this, a 64-bit float no longer holds every whole number.
+pub const LARGEST_NUMBER: u64 = 1 << 53;
 pub const VALUE_BYTES: usize = 64 << 10;
 pub const LIST_ITEMS: usize = 5_000;
 pub const OBJECT_DEPTH: usize = 8;

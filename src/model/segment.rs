@@ -93,6 +93,13 @@ pub enum Readiness {
     Failed,
 }
 
+impl Segment {
+    /// Whether it is following writes and the clock right now, rather than waiting for a rebuild.
+    pub fn is_following(&self) -> bool {
+        self.definition.is_live() && self.build.freshness == Freshness::Current
+    }
+}
+
 impl Readiness {
     pub fn name(self) -> &'static str {
         match self {

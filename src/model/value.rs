@@ -4,10 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::limits::LARGEST_NUMBER;
 use super::{Day, FieldType, Invalid, Time, Zone, limits, text};
-
-/// Beyond this, a 64-bit float no longer holds every whole number.
-const LARGEST_NUMBER: u64 = 1 << 53;
 
 /// A value as JSON can express it, before it has met a field's type.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -9,6 +9,32 @@ use crate::harness::*;
 /// Rules for the same contacts that run inline and that do not.
 const BOTH_TIERS: [&str; 2] = [r#"plan = "pro""#, r#"plan matches "^pro$""#];
 
+// The harness's own calls wait for evaluation, which these tests are holding back.
+
+async fn buy_without_waiting(service: &Service, contact: &str) {
+    let events = json!([{"contact": contact, "name": "purchase"}]);
+    service.try_track(events, Wait::Unspecified).await.unwrap();
+}
+
+async fn delete_without_waiting(service: &Service, ids: &[&str]) {
+    let request = DeleteContactsRequest {
+        workspace: service.workspace(),
+        contact_ids: texts(ids),
+        ..Default::default()
+    };
+    service.client.contacts().delete_contacts(request).await.unwrap();
+}
+
+async fn add_without_waiting(service: &Service, segment: &str, ids: &[&str]) {
+    let request = AddMembersRequest {
+        workspace: service.workspace(),
+        segment: segment.into(),
+        contact_ids: texts(ids),
+        ..Default::default()
+    };
+    service.client.memberships().add_members(request).await.unwrap();
+}
+
 #[tokio::test]
 async fn a_rebuild_takes_in_what_was_written_while_it_ran() {
     for (rule, mode) in [
@@ -27,12 +53,7 @@ async fn a_rebuild_takes_in_what_was_written_while_it_ran() {
         held.reached().await;
 
         service.upsert_only(json!({"ana": {"plan": "free"}, "ben": {"plan": "pro"}, "dee": {"plan": "pro"}, "eve": {"phone": "555"}})).await;
-        let delete = DeleteContactsRequest {
-            workspace: service.workspace(),
-            contact_ids: texts(&["cy"]),
-            ..Default::default()
-        };
-        service.client.contacts().delete_contacts(delete).await.unwrap();
+        delete_without_waiting(&service, &["cy"]).await;
         assert_eq!(service.segment("Pro").await.run.unwrap().state(), run::State::Running);
         drop(held);
         service.settle().await;
@@ -73,10 +94,7 @@ async fn an_answer_for_an_outdated_rule_is_dropped() {
     // It shares the job, which therefore goes on after the edit.
     service.create("Other", "did(purchase)").await;
     let held = service.clickhouse.hold_next(RULE_SCAN);
-    service
-        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
-        .await
-        .unwrap();
+    buy_without_waiting(&service, "ana").await;
     held.reached().await;
 
     service
@@ -95,18 +113,10 @@ async fn an_increment_never_enters_a_deleted_contact() {
     let service = Service::start().await;
     service.create("Buyers", "did(purchase)").await;
     let held = service.clickhouse.hold_next(RULE_SCAN);
-    service
-        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
-        .await
-        .unwrap();
+    buy_without_waiting(&service, "ana").await;
     held.reached().await;
 
-    let delete = DeleteContactsRequest {
-        workspace: service.workspace(),
-        contact_ids: texts(&["ana"]),
-        ..Default::default()
-    };
-    service.client.contacts().delete_contacts(delete).await.unwrap();
+    delete_without_waiting(&service, &["ana"]).await;
     drop(held);
     service.settle().await;
 
@@ -122,18 +132,9 @@ async fn what_the_last_writer_left_unevaluated_is_picked_up() {
     service.create("Pro", BOTH_TIERS[1]).await;
     service.create("Mail", r#"plan is not empty and not in segment "Blocked""#).await;
     let held = service.clickhouse.hold_all(RULE_SCAN);
-    service
-        .try_track(json!([{"contact": "cy", "name": "purchase"}]), Wait::Unspecified)
-        .await
-        .unwrap();
+    buy_without_waiting(&service, "cy").await;
     service.upsert_only(json!({"ana": {"plan": "pro"}})).await;
-    let block = AddMembersRequest {
-        workspace: service.workspace(),
-        segment: "Blocked".into(),
-        contact_ids: texts(&["ben"]),
-        ..Default::default()
-    };
-    service.client.memberships().add_members(block).await.unwrap();
+    add_without_waiting(&service, "Blocked", &["ben"]).await;
 
     // In good order, so that the log is empty and only ClickHouse knows what was written.
     service.stop().await;
@@ -195,10 +196,7 @@ async fn a_stuck_rebuild_holds_up_neither_writes_nor_other_segments() {
     service.try_create(definition("Stuck", "did(login)"), Wait::Unspecified).await.unwrap();
     held.reached().await;
 
-    service
-        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
-        .await
-        .unwrap();
+    buy_without_waiting(&service, "ana").await;
 
     eventually(async || service.check("Buyers", "ana").await.unwrap().then_some(())).await;
     assert_eq!(service.segment("Stuck").await.readiness(), Readiness::Pending);
@@ -220,13 +218,7 @@ async fn a_rebuild_asked_for_again_while_it_runs_reflects_the_second_request() {
     service.try_rebuild("S", Wait::Unspecified).await.unwrap();
     held.reached().await;
 
-    let add = AddMembersRequest {
-        workspace: service.workspace(),
-        segment: "List".into(),
-        contact_ids: texts(&["ana"]),
-        ..Default::default()
-    };
-    service.client.memberships().add_members(add).await.unwrap();
+    add_without_waiting(&service, "List", &["ana"]).await;
     service.try_rebuild("S", Wait::Unspecified).await.unwrap();
     drop(held);
     service.settle().await;
@@ -258,10 +250,7 @@ async fn a_dependent_does_not_count_on_a_move_that_an_override_prevents() {
     service.create("Buyers", "did(purchase)").await;
     service.create("Mail", r#"in segment "Buyers""#).await;
     let held = service.clickhouse.hold_next(RULE_SCAN);
-    service
-        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
-        .await
-        .unwrap();
+    buy_without_waiting(&service, "ana").await;
     held.reached().await;
 
     let remove = RemoveMembersRequest {
@@ -303,10 +292,7 @@ async fn a_segment_keeps_following_while_it_is_rebuilt() {
     service.try_rebuild("Idle", Wait::Unspecified).await.unwrap();
     held.reached().await;
 
-    service
-        .try_track(json!([{"contact": "ana", "name": "purchase"}]), Wait::Unspecified)
-        .await
-        .unwrap();
+    buy_without_waiting(&service, "ana").await;
     eventually(async || (!service.check("Idle", "ana").await.unwrap()).then_some(())).await;
     drop(held);
     service.settle().await;

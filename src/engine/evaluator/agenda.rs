@@ -38,6 +38,11 @@ impl Age {
         Self { revision: self.revision.min(other.revision), time: self.time.min(other.time) }
     }
 
+    /// The oldest of `ages` among the segments that `entry` names.
+    pub fn of_inputs(entry: &Entry, ages: &HashMap<SegmentId, Age>) -> Self {
+        entry.dependencies().filter_map(|named| ages.get(&named).copied()).fold(Age::NONE, Age::min)
+    }
+
     /// Whether this reaches back as far as `other`, by revision or by time.
     pub fn is_as_old_as(self, other: Age) -> bool {
         (self.revision <= other.revision && other.revision != Self::NONE.revision)

@@ -110,13 +110,7 @@ fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<(Vec<Task>, A
     let (mut entries, mut scope) = (Vec::new(), ContactSet::new());
     for entry in index.in_dependency_order().filter(|entry| entry.is_following()) {
         let slot = agenda.slot_mut(entry.id());
-        let oldest_in = |ages: &HashMap<_, Age>| {
-            entry
-                .dependencies()
-                .filter_map(|named| ages.get(&named).copied())
-                .fold(Age::NONE, Age::min)
-        };
-        let (inherited, inputs) = (oldest_in(&claimed), oldest_in(&left));
+        let (inherited, inputs) = (Age::of_inputs(entry, &claimed), Age::of_inputs(entry, &left));
         let age = slot.age().min(inherited);
         let is_in_lane = match slot.is_slow || slot.waiting.size() > QUICK_CONTACTS {
             true => pace == Pace::Slow,

@@ -125,11 +125,9 @@ impl Tenant {
         let counted =
             (if applied.matched.is_ok() { "succeeded" } else { "failed" }, run.counts.drift);
         // It was asked for again after it began, and nothing else is going to catch the segment up.
-        let is_following =
-            segment.definition.is_live() && segment.build.freshness == Freshness::Current;
         let is_too_early = run.state == RunState::Succeeded
             && run.wanted_revision > applied.revision
-            && !is_following;
+            && !segment.is_following();
         let again =
             is_too_early.then(|| Run::queue(&segment, Trigger::Request, run.wanted_revision, now));
         draft.save(segment);
@@ -171,10 +169,7 @@ fn next_batch<'a>(
     // How far behind each segment is. One that is not built is not empty: it is further behind than any.
     let mut behind: HashMap<SegmentId, Age> = HashMap::default();
     for entry in index.in_dependency_order() {
-        let inputs = entry
-            .dependencies()
-            .filter_map(|named| behind.get(&named).copied())
-            .fold(Age::NONE, Age::min);
+        let inputs = Age::of_inputs(entry, &behind);
         let is_claimed = agenda.slot(entry.id()).is_some_and(|slot| slot.rebuild().is_some());
         let run = entry.run.as_ref().filter(|run| {
             !is_claimed && !is_paused(index, run) && inputs.revision > run.queued_revision

@@ -50,9 +50,8 @@ impl Entry {
         &self.segment.definition.name
     }
 
-    /// Whether it is following writes and the clock right now, rather than waiting for a rebuild.
     pub fn is_following(&self) -> bool {
-        self.definition().is_live() && self.segment.build.freshness == Freshness::Current
+        self.segment.is_following()
     }
 
     pub fn is_pending(&self) -> bool {

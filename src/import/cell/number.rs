@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-/// Beyond this, a 64-bit float no longer holds every whole number.
-const LARGEST: u64 = 1 << 53;
+use crate::model::limits::LARGEST_NUMBER;
+
 const CURRENCIES: [char; 5] = ['$', '€', '£', '¥', '₹'];
 /// `+5` is a number, and `+4755501040` is a phone's.
 const SHORTEST_PHONE: usize = 7;
@@ -34,7 +34,7 @@ pub fn is_digits(text: &str) -> bool {
 
 pub fn parse(text: &str, decimal: Decimal) -> Option<Number> {
     if is_digits(text) {
-        let whole = text.parse::<u64>().ok().filter(|whole| *whole <= LARGEST)?;
+        let whole = text.parse::<u64>().ok().filter(|whole| *whole <= LARGEST_NUMBER)?;
         let is_code = text.len() > 1 && text.starts_with('0');
         return Some(Number { value: whole as f64, is_code, currency: None });
     }
@@ -113,7 +113,7 @@ fn magnitude(text: &str, decimal: Decimal) -> Option<f64> {
         kept.map(|c| if c == mark { '.' } else { c }).collect::<String>().parse().ok()?
     };
     // Strictly less, because 2^53 + 1 rounds to 2^53.
-    (value < LARGEST as f64 || whole.parse() == Ok(LARGEST)).then_some(value)
+    (value < LARGEST_NUMBER as f64 || whole.parse() == Ok(LARGEST_NUMBER)).then_some(value)
 }
 
 /// Whether `whole` is in groups of three, or in India's twos before the last three.
