@@ -28,3 +28,5 @@ pub mod rule;
 pub mod store;
 #[doc(hidden)]
 pub mod sync;
+#[doc(hidden)]
+pub mod trust;

@@ -1,7 +1,5 @@
 //! `MembershipService`.
 
-use std::sync::Arc;
-
 use futures::TryStreamExt;
 use futures::stream::try_unfold;
 use prost::Message;
@@ -11,70 +9,61 @@ use super::convert::contact::{contact, results};
 use super::convert::membership as convert;
 use super::convert::segment::{readiness, segment_ref};
 use super::convert::time::{duration, time, time_range, timestamp};
-use super::request::{key, non_empty, page, page_size, required, settle};
+use super::request::{Access, non_empty, page, page_size, required};
 use super::token::Scope;
 use super::{Api, Reply, Streamed, reply};
 use crate::engine::{
-    self, Error, ImportMode, MemberOrder, Override, Pinned, ReadOptions, RequestKey, Start, Tenant,
+    self, Error, ImportMode, MemberOrder, Override, Pinned, ReadOptions, RequestKey, Start,
 };
 use crate::model::{Invalid, SegmentId, Time, limits};
 use crate::proto::membership_service_server::MembershipService;
 use crate::proto::*;
 
-impl Api {
-    /// The workspace and the segment that a read is about.
+impl Access {
+    /// The segment that a read is about.
     async fn readable(
         &self,
-        workspace: &str,
         segment: &str,
         at_least_revision: u64,
         fresh: bool,
-    ) -> Result<(Arc<Tenant>, SegmentId), Status> {
-        let tenant = self.tenant(workspace).await?;
-        let id = tenant.prepare(segment, ReadOptions { at_least_revision, fresh }).await?;
-        Ok((tenant, id))
+    ) -> Result<SegmentId, Error> {
+        self.tenant.prepare(segment, ReadOptions { at_least_revision, fresh }, &self.caller).await
     }
 
     /// The fields of the response to an override.
     async fn pin(
         &self,
-        (workspace, segment): (&str, &str),
+        segment: &str,
         contact_ids: &[String],
         action: Override,
         key: Option<RequestKey>,
         wait: Wait,
     ) -> Result<(Vec<RecordResult>, u64, Option<Outstanding>), Status> {
-        let tenant = self.tenant(workspace).await?;
-        let written = tenant.override_members(segment, contact_ids, action, key).await?;
-        let (revision, outstanding) = settle(&tenant, written.revision, wait).await;
+        let written =
+            self.tenant.override_members(segment, contact_ids, action, &self.caller, key).await?;
+        let (revision, outstanding) = self.settle(written.revision, wait).await;
         Ok((results(written.value), revision, outstanding))
     }
-}
 
-async fn members_now_or_at(
-    tenant: &Tenant,
-    id: SegmentId,
-    at: Option<prost_types::Timestamp>,
-) -> Result<Pinned, Error> {
-    match time("at_time", at)? {
-        Some(time) => tenant.members_at(id, time).await,
-        None => tenant.pin_members(id, None).await,
+    async fn members_now_or_at(
+        &self,
+        id: SegmentId,
+        at: Option<prost_types::Timestamp>,
+    ) -> Result<Pinned, Error> {
+        match time("at_time", at)? {
+            Some(time) => self.tenant.members_at(id, time).await,
+            None => self.tenant.pin_members(id, None).await,
+        }
     }
 }
 
 #[tonic::async_trait]
 impl MembershipService for Api {
     async fn check(&self, request: Request<CheckRequest>) -> Reply<CheckResponse> {
-        let request = request.into_inner();
-        let (tenant, id) = self
-            .readable(
-                &request.workspace,
-                &request.segment,
-                request.at_least_revision,
-                request.fresh,
-            )
-            .await?;
-        let checks = tenant.check(&[id], &[request.contact_id]).await?;
+        let (access, request) = Access::of(request)?;
+        let id =
+            access.readable(&request.segment, request.at_least_revision, request.fresh).await?;
+        let checks = access.tenant.check(&[id], &[request.contact_id], &access.caller).await?;
         let answer = checks
             .segments
             .first()
@@ -84,21 +73,16 @@ impl MembershipService for Api {
     }
 
     async fn batch_check(&self, request: Request<BatchCheckRequest>) -> Reply<BatchCheckResponse> {
-        let request = request.into_inner();
+        let (access, request) = Access::of(request)?;
         Invalid::check_limit("segments", request.segments.len(), limits::SEGMENTS, "names")?;
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        access.tenant.reach(request.at_least_revision).await?;
         let mut ids = Vec::with_capacity(request.segments.len());
         for segment in &request.segments {
-            ids.push(
-                tenant
-                    .prepare(
-                        segment,
-                        ReadOptions { fresh: request.fresh, ..ReadOptions::default() },
-                    )
-                    .await?,
-            );
+            // A segment that is named twice is rebuilt once.
+            let fresh = request.fresh && !ids.contains(&access.segment_id(segment)?);
+            ids.push(access.readable(segment, 0, fresh).await?);
         }
-        let checks = tenant.check(&ids, &request.contact_ids).await?;
+        let checks = access.tenant.check(&ids, &request.contact_ids, &access.caller).await?;
         let results = checks.segments.into_iter().map(|(id, state, is_member)| {
             batch_check_response::Result {
                 segment_id: id.to_string(),
@@ -113,16 +97,10 @@ impl MembershipService for Api {
         &self,
         request: Request<CountMembersRequest>,
     ) -> Reply<CountMembersResponse> {
-        let request = request.into_inner();
-        let (tenant, id) = self
-            .readable(
-                &request.workspace,
-                &request.segment,
-                request.at_least_revision,
-                request.fresh,
-            )
-            .await?;
-        let pinned = members_now_or_at(&tenant, id, request.at_time).await?;
+        let (access, request) = Access::of(request)?;
+        let id =
+            access.readable(&request.segment, request.at_least_revision, request.fresh).await?;
+        let pinned = access.members_now_or_at(id, request.at_time).await?;
         reply(CountMembersResponse {
             count: pinned.members.len(),
             readiness: readiness(pinned.readiness),
@@ -134,11 +112,9 @@ impl MembershipService for Api {
         &self,
         request: Request<ListMembersRequest>,
     ) -> Reply<ListMembersResponse> {
-        let request = request.into_inner();
+        let (access, request) = Access::of(request)?;
         let fresh = request.fresh && request.page_token.is_empty();
-        let (tenant, id) = self
-            .readable(&request.workspace, &request.segment, request.at_least_revision, fresh)
-            .await?;
+        let id = access.readable(&request.segment, request.at_least_revision, fresh).await?;
         let order = match request.order() {
             list_members_request::Order::Unspecified => MemberOrder::ById,
             list_members_request::Order::NewestFirst => MemberOrder::NewestFirst,
@@ -147,8 +123,16 @@ impl MembershipService for Api {
             (Scope::of_pages(&("ListMembers", id, request.order)), page_size(request.page_size));
         let after: Option<(String, Time)> = scope.open_page(&request.page_token)?;
         let after = after.as_ref().map(|(contact_id, added_at)| (contact_id.as_str(), *added_at));
-        let found = tenant
-            .list_members(id, order, after, size, &tenant.choose_fields(&request.fields)?)
+        let found = access
+            .tenant
+            .list_members(
+                id,
+                order,
+                after,
+                size,
+                &access.tenant.choose_fields(&request.fields)?,
+                &access.caller,
+            )
             .await?;
         let members = found.members.into_iter().map(|(member, fields)| {
             let position = (member.contact_id.clone(), member.added_at.unwrap_or_default());
@@ -169,21 +153,16 @@ impl MembershipService for Api {
         &self,
         request: Request<ExportMembersRequest>,
     ) -> Reply<Self::ExportMembersStream> {
-        let request = request.into_inner();
-        let (tenant, id) = self
-            .readable(
-                &request.workspace,
-                &request.segment,
-                request.at_least_revision,
-                request.fresh,
-            )
-            .await?;
-        let fields = tenant.choose_fields(&request.fields)?;
-        let pinned = members_now_or_at(&tenant, id, request.at_time).await?;
+        let (access, request) = Access::of(request)?;
+        let id =
+            access.readable(&request.segment, request.at_least_revision, request.fresh).await?;
+        let fields = access.tenant.choose_fields(&request.fields)?;
+        let mut pinned = access.members_now_or_at(id, request.at_time).await?;
+        pinned.members = access.tenant.shown(pinned.members, &access.caller);
         let (total_count, readiness, revision) =
             (pinned.members.len(), readiness(pinned.readiness), pinned.revision);
         let messages = try_unfold(
-            (tenant.export(id, pinned, fields), true),
+            (access.tenant.export(id, pinned, fields), true),
             move |(mut export, is_first)| async move {
                 let members: Vec<_> = export
                     .next()
@@ -203,9 +182,12 @@ impl MembershipService for Api {
         &self,
         request: Request<ListContactSegmentsRequest>,
     ) -> Reply<ListContactSegmentsResponse> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
-        let found = tenant.segments_of(&request.contact_id, request.include_on_demand).await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
+        let found = access
+            .tenant
+            .segments_of(&request.contact_id, request.include_on_demand, &access.caller)
+            .await?;
         reply(ListContactSegmentsResponse {
             memberships: found.member_of.into_iter().map(convert::holding).collect(),
             pending: found.pending.into_iter().map(segment_ref).collect(),
@@ -214,16 +196,16 @@ impl MembershipService for Api {
     }
 
     async fn explain(&self, request: Request<ExplainRequest>) -> Reply<ExplainResponse> {
-        let request = request.into_inner();
-        let (tenant, id) = self
-            .readable(&request.workspace, &request.segment, request.at_least_revision, false)
-            .await?;
-        reply(convert::explanation(tenant.explain(id, &request.contact_id).await?))
+        let (access, request) = Access::of(request)?;
+        let id = access.readable(&request.segment, request.at_least_revision, false).await?;
+        reply(convert::explanation(
+            access.tenant.explain(id, &request.contact_id, &access.caller).await?,
+        ))
     }
 
     async fn add_members(&self, request: Request<AddMembersRequest>) -> Reply<AddMembersResponse> {
         use add_members_request::Expiration;
-        let request = request.into_inner();
+        let (access, request) = Access::of(request)?;
         let action = match request.expiration {
             Some(Expiration::ExpireTime(until)) => {
                 time("expire_time", Some(until))?.map(Override::AddUntil)
@@ -231,10 +213,15 @@ impl MembershipService for Api {
             Some(Expiration::Ttl(ttl)) => duration("ttl", Some(ttl))?.map(Override::AddFor),
             None => None,
         };
-        let (target, key) =
-            ((&*request.workspace, &*request.segment), key(&request, &request.request_id)?);
-        let (results, revision, outstanding) = self
-            .pin(target, &request.contact_ids, action.unwrap_or(Override::Add), key, request.wait())
+        let key = access.key(&request, &request.request_id)?;
+        let (results, revision, outstanding) = access
+            .pin(
+                &request.segment,
+                &request.contact_ids,
+                action.unwrap_or(Override::Add),
+                key,
+                request.wait(),
+            )
             .await?;
         reply(AddMembersResponse { results, revision, outstanding })
     }
@@ -243,11 +230,11 @@ impl MembershipService for Api {
         &self,
         request: Request<RemoveMembersRequest>,
     ) -> Reply<RemoveMembersResponse> {
-        let request = request.into_inner();
-        let (target, key) =
-            ((&*request.workspace, &*request.segment), key(&request, &request.request_id)?);
-        let (results, revision, outstanding) =
-            self.pin(target, &request.contact_ids, Override::Remove, key, request.wait()).await?;
+        let (access, request) = Access::of(request)?;
+        let key = access.key(&request, &request.request_id)?;
+        let (results, revision, outstanding) = access
+            .pin(&request.segment, &request.contact_ids, Override::Remove, key, request.wait())
+            .await?;
         reply(RemoveMembersResponse { results, revision, outstanding })
     }
 
@@ -255,11 +242,11 @@ impl MembershipService for Api {
         &self,
         request: Request<ClearOverridesRequest>,
     ) -> Reply<ClearOverridesResponse> {
-        let request = request.into_inner();
-        let (target, key) =
-            ((&*request.workspace, &*request.segment), key(&request, &request.request_id)?);
-        let (results, revision, outstanding) =
-            self.pin(target, &request.contact_ids, Override::Clear, key, request.wait()).await?;
+        let (access, request) = Access::of(request)?;
+        let key = access.key(&request, &request.request_id)?;
+        let (results, revision, outstanding) = access
+            .pin(&request.segment, &request.contact_ids, Override::Clear, key, request.wait())
+            .await?;
         reply(ClearOverridesResponse { results, revision, outstanding })
     }
 
@@ -267,7 +254,7 @@ impl MembershipService for Api {
         &self,
         request: Request<Streaming<ImportMembersRequest>>,
     ) -> Reply<ImportMembersResponse> {
-        let mut messages = request.into_inner();
+        let (access, mut messages) = Access::of(request)?;
         let broken_off =
             || Invalid::new("complete", "was never set, so the import changed nothing");
         let mut message = messages.message().await?.ok_or_else(broken_off)?;
@@ -278,9 +265,8 @@ impl MembershipService for Api {
                 return Err(Invalid::new("mode", "is required").into());
             }
         };
-        let (mut key, wait) = (key(&message, &message.request_id)?, message.wait());
-        let tenant = self.tenant(&message.workspace).await?;
-        let mut import = tenant.begin_import(&message.segment, mode)?;
+        let (mut key, wait) = (access.key(&message, &message.request_id)?, message.wait());
+        let mut import = access.tenant.begin_import(&message.segment, mode, &access.caller)?;
         import.add(&message.contact_ids)?;
         while !message.complete {
             message = messages.message().await?.ok_or_else(broken_off)?;
@@ -292,7 +278,7 @@ impl MembershipService for Api {
         }
         let written = import.commit(key).await?;
         let [imported_count, entered_count, left_count] = written.value;
-        let (revision, outstanding) = settle(&tenant, written.revision, wait).await;
+        let (revision, outstanding) = access.settle(written.revision, wait).await;
         reply(ImportMembersResponse {
             imported_count,
             entered_count,
@@ -307,22 +293,31 @@ impl MembershipService for Api {
         &self,
         request: Request<ListHistoryRequest>,
     ) -> Reply<ListHistoryResponse> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
         let (segment, contact_id, times) = (
             non_empty(request.segment),
             non_empty(request.contact_id),
             time_range("time", request.time)?,
         );
         let (scope, size) = (
-            Scope::of_pages(&("ListHistory", tenant.id(), &segment, &contact_id, times)),
+            Scope::of_pages(&("ListHistory", access.tenant.id(), &segment, &contact_id, times)),
             page_size(request.page_size),
         );
         let after = scope.open_page(&request.page_token)?;
-        let (found, more, revision) = tenant
-            .history(segment.as_deref(), contact_id.as_deref(), times, after, size + 1)
+        let (found, more, revision) = access
+            .tenant
+            .history(
+                segment.as_deref(),
+                contact_id.as_deref(),
+                times,
+                after,
+                size + 1,
+                &access.caller,
+            )
             .await?;
-        let names = tenant.segment_names(found.iter().map(|delta| delta.segment).collect()).await?;
+        let names =
+            access.tenant.segment_names(found.iter().map(|delta| delta.segment).collect()).await?;
         let found = found
             .into_iter()
             .map(|delta| (delta.position(), delta))
@@ -340,12 +335,19 @@ impl MembershipService for Api {
         &self,
         request: Request<CheckHistoryRequest>,
     ) -> Reply<CheckHistoryResponse> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
         let from = required("start_time", time("start_time", request.start_time)?)?;
         let to = time("end_time", request.end_time)?.unwrap_or(from);
-        let engine::PastMembership { revision, at_start, at_any_time, throughout } = tenant
-            .past_membership(tenant.segment_id(&request.segment)?, &request.contact_id, from, to)
+        let engine::PastMembership { revision, at_start, at_any_time, throughout } = access
+            .tenant
+            .past_membership(
+                access.segment_id(&request.segment)?,
+                &request.contact_id,
+                from,
+                to,
+                &access.caller,
+            )
             .await?;
         reply(CheckHistoryResponse { at_start, at_any_time, throughout, revision })
     }
@@ -353,30 +355,45 @@ impl MembershipService for Api {
     type WatchStream = Streamed<WatchResponse>;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
-        let (tokens, token_per_delta) = (Scope::of_watch(tenant.id()), request.token_per_delta);
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
+        let (tokens, token_per_delta) =
+            (Scope::of_watch(access.tenant.id()), request.token_per_delta);
         let start = match request.start {
-            Some(watch_request::Start::ResumeToken(token)) => Start::At(tokens.open(&token)?),
+            Some(watch_request::Start::ResumeToken(token)) => {
+                Start::At(access.tenant.vouch_for(tokens.open(&token)?).await?)
+            }
             Some(watch_request::Start::Snapshot(true)) => Start::Snapshot,
             Some(watch_request::Start::Snapshot(false)) | None => Start::Now,
         };
         let (consumer, fields) =
-            (non_empty(request.consumer), tenant.choose_fields(&request.fields)?);
-        let watcher = tenant
-            .watch(engine::WatchRequest { segments: request.segments, start, consumer, fields })
+            (non_empty(request.consumer), access.tenant.choose_fields(&request.fields)?);
+        let watcher = access
+            .tenant
+            .watch(engine::WatchRequest {
+                segments: request.segments,
+                start,
+                consumer,
+                fields,
+                caller: access.caller.clone(),
+            })
             .await?;
         let chosen = watcher.chosen().map(|id| id.to_string()).collect();
         let messages = try_unfold(
-            (tenant, watcher, chosen),
+            (access.tenant, watcher, chosen),
             move |(tenant, mut watcher, watched_segment_ids)| async move {
                 let Some(batch) = watcher.next().await? else { return Ok::<_, Error>(None) };
+                let head_time = tenant.head_time();
                 let segment_names =
                     convert::segment_names(tenant.segment_names(batch.segments()).await?);
                 let message = WatchResponse {
                     segment_names,
                     watched_segment_ids,
-                    ..convert::watch_response(batch, tokens, token_per_delta)
+                    ..convert::watch_response(
+                        batch,
+                        |position| tokens.seal(&(position, head_time)),
+                        token_per_delta,
+                    )
                 };
                 Ok(Some((message, (tenant, watcher, Vec::new()))))
             },
@@ -388,14 +405,10 @@ impl MembershipService for Api {
         &self,
         request: Request<AcknowledgeRequest>,
     ) -> Reply<AcknowledgeResponse> {
-        let request = request.into_inner();
-        let tenant = self.tenant(&request.workspace).await?;
-        tenant
-            .acknowledge(
-                &request.consumer,
-                Scope::of_watch(tenant.id()).open(&request.resume_token)?,
-            )
-            .await?;
+        let (access, request) = Access::of(request)?;
+        let position = Scope::of_watch(access.tenant.id()).open(&request.resume_token)?;
+        let position = access.tenant.vouch_for(position).await?;
+        access.tenant.acknowledge(&request.consumer, position).await?;
         reply(AcknowledgeResponse {})
     }
 
@@ -403,8 +416,9 @@ impl MembershipService for Api {
         &self,
         request: Request<ListConsumersRequest>,
     ) -> Reply<ListConsumersResponse> {
-        let (tenant, revision) = self.tenant_at(&request.get_ref().workspace, 0).await?;
-        let consumers = tenant.consumers().await?.into_iter().map(|status| Consumer {
+        let (access, _) = Access::of(request)?;
+        let revision = access.tenant.revision();
+        let consumers = access.tenant.consumers().await?.into_iter().map(|status| Consumer {
             revision: status.consumer.position.complete(),
             lag_revisions: status.lag,
             acknowledge_time: Some(timestamp(status.consumer.acknowledged_at)),
@@ -417,8 +431,8 @@ impl MembershipService for Api {
         &self,
         request: Request<DeleteConsumerRequest>,
     ) -> Reply<DeleteConsumerResponse> {
-        let request = request.into_inner();
-        self.tenant(&request.workspace).await?.delete_consumer(&request.consumer).await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.delete_consumer(&request.consumer).await?;
         reply(DeleteConsumerResponse {})
     }
 }

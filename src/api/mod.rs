@@ -1,14 +1,18 @@
-//! The gRPC API: thin handlers over the engine. Protobuf types go no further in than this.
+//! The gRPC API: thin handlers over the engine, behind the [`layers`] that guard and route each
+//! call. Protobuf types go no further in than this.
 
 mod contact_service;
 pub mod convert;
+mod credentials;
+mod layers;
 mod membership_service;
+mod probes;
 mod request;
+mod rpcs;
 mod segment_service;
 mod server;
 mod status;
 mod token;
-mod trace;
 mod workspace_service;
 
 use std::pin::Pin;
@@ -17,9 +21,10 @@ use std::sync::Arc;
 use futures::Stream;
 use tonic::{Response, Status};
 
-pub use self::server::{Server, ServerError};
-use crate::engine::{Engine, Tenant};
-use crate::model::Invalid;
+use self::credentials::Authenticator;
+pub use self::credentials::{Authentication, JwtVerifier};
+pub use self::server::{Server, ServerConfig, ServerError, Tls};
+use crate::engine::Engine;
 
 type Reply<T> = Result<Response<T>, Status>;
 type Streamed<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
@@ -28,26 +33,7 @@ type Streamed<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 #[derive(Clone)]
 struct Api {
     engine: Arc<Engine>,
-}
-
-impl Api {
-    async fn tenant(&self, workspace: &str) -> Result<Arc<Tenant>, Status> {
-        if workspace.is_empty() {
-            return Err(Invalid::new("workspace", "is required").into());
-        }
-        Ok(self.engine.workspace(workspace).await?)
-    }
-
-    /// The workspace and its revision, once that is at least `at_least_revision`.
-    async fn tenant_at(
-        &self,
-        workspace: &str,
-        at_least_revision: u64,
-    ) -> Result<(Arc<Tenant>, u64), Status> {
-        let tenant = self.tenant(workspace).await?;
-        let revision = tenant.reach(at_least_revision).await?;
-        Ok((tenant, revision))
-    }
+    authenticator: Arc<Authenticator>,
 }
 
 fn reply<T>(message: T) -> Reply<T> {

@@ -1,60 +1,89 @@
 //! The arguments that many calls share.
 
+use std::sync::Arc;
+
 use prost::Message;
 use serde::Serialize;
-use tonic::Request;
+use tonic::{Request, Status};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::token::Scope;
-use crate::engine::{RequestKey, Tenant, Wait};
-use crate::model::{Invalid, Revision, limits, text};
-use crate::proto::{self, ACTOR_HEADER};
+use crate::engine::{Error, RequestKey, Tenant, Wait};
+use crate::model::{Caller, Invalid, Revision, SegmentId, limits, text};
+use crate::proto;
 
 const DEFAULT_PAGE_SIZE: usize = 100;
 /// Keeps a page under the 4 MiB that gRPC clients accept by default.
 const PAGE_BYTES: usize = 3 << 20;
 
-pub fn actor<T>(request: &Request<T>) -> Result<String, Invalid> {
-    let Some(value) = request.metadata().get_bin(ACTOR_HEADER) else {
-        return Ok("anonymous".to_owned());
-    };
-    let actor = value.to_bytes().ok().and_then(|bytes| String::from_utf8(bytes.into()).ok());
-    let actor = actor.ok_or_else(|| Invalid::new(ACTOR_HEADER, "is not UTF-8"))?;
-    text::check_name(ACTOR_HEADER, &actor, limits::NAME_CHARS)?;
-    Ok(actor)
+/// The workspace that the layers have admitted a call to, and who makes the call.
+#[derive(Clone)]
+pub struct Access {
+    pub tenant: Arc<Tenant>,
+    pub caller: Caller,
 }
 
-/// The key of `request`, if it has a request id.
-pub fn key<M: Message>(request: &M, request_id: &str) -> Result<Option<RequestKey>, Invalid> {
-    if request_id.is_empty() {
-        return Ok(None);
+/// Parts a request from what the layers have added to it: an [`Access`], or for a call that is
+/// about no one workspace, the credential.
+pub fn admitted<Added: Send + Sync + 'static, M>(
+    mut request: Request<M>,
+) -> Result<(Added, M), Status> {
+    let added = request
+        .extensions_mut()
+        .remove()
+        .ok_or_else(|| Status::internal("the call was not admitted"))?;
+    Ok((added, request.into_inner()))
+}
+
+impl Access {
+    pub fn of<M>(request: Request<M>) -> Result<(Self, M), Status> {
+        admitted(request)
     }
-    Invalid::check_limit("request_id", request_id.len(), limits::REQUEST_ID_BYTES, "bytes")?;
-    // The name tells apart requests of different calls that happen to have the same fields.
-    let call = std::any::type_name::<M>().rsplit("::").next().unwrap_or_default();
-    let fingerprint =
-        xxhash_rust::xxh3::xxh3_64(&[call.as_bytes(), &request.encode_to_vec()].concat());
-    Ok(Some(RequestKey { id: request_id.to_owned(), fingerprint }))
-}
 
-/// Waits as the caller asked, and gives the `revision` and `outstanding` of a write's response.
-pub async fn settle(
-    tenant: &Tenant,
-    revision: Revision,
-    wait: proto::Wait,
-) -> (Revision, Option<proto::Outstanding>) {
-    let wait = match wait {
-        proto::Wait::Unspecified => return (revision, None),
-        proto::Wait::Segments => Wait::Segments,
-        proto::Wait::Clickhouse => Wait::ClickHouse,
-    };
-    let (revision, outstanding) = tenant.settle(revision, wait).await;
-    let segments = outstanding.segments.into_iter().map(|(segment, reason)| {
-        proto::outstanding::Segment { id: segment.id.to_string(), name: segment.name, reason }
-    });
-    (
-        revision,
-        Some(proto::Outstanding { segments: segments.collect(), timed_out: outstanding.timed_out }),
-    )
+    pub fn segment_id(&self, segment: &str) -> Result<SegmentId, Error> {
+        self.tenant.segment_id(segment, &self.caller)
+    }
+
+    /// The key of `request`, if it has a request id.
+    pub fn key<M: Message>(
+        &self,
+        request: &M,
+        request_id: &str,
+    ) -> Result<Option<RequestKey>, Invalid> {
+        if request_id.is_empty() {
+            return Ok(None);
+        }
+        Invalid::check_limit("request_id", request_id.len(), limits::REQUEST_ID_BYTES, "bytes")?;
+        // Tells apart requests of different calls or callers that happen to have the same fields.
+        let call = std::any::type_name::<M>().rsplit("::").next().unwrap_or_default();
+        let seed = xxh3_64(format!("{call} {}", self.caller.name).as_bytes());
+        let fingerprint = xxh3_64_with_seed(&request.encode_to_vec(), seed);
+        Ok(Some(RequestKey { id: request_id.to_owned(), fingerprint }))
+    }
+
+    /// Waits as the caller asked, and gives the `revision` and `outstanding` of a write's response.
+    pub async fn settle(
+        &self,
+        revision: Revision,
+        wait: proto::Wait,
+    ) -> (Revision, Option<proto::Outstanding>) {
+        let wait = match wait {
+            proto::Wait::Unspecified => return (revision, None),
+            proto::Wait::Segments => Wait::Segments,
+            proto::Wait::Clickhouse => Wait::ClickHouse,
+        };
+        let (revision, outstanding) = self.tenant.settle_for(revision, wait, &self.caller).await;
+        let segments = outstanding.segments.into_iter().map(|(segment, reason)| {
+            proto::outstanding::Segment { id: segment.id.to_string(), name: segment.name, reason }
+        });
+        (
+            revision,
+            Some(proto::Outstanding {
+                segments: segments.collect(),
+                timed_out: outstanding.timed_out,
+            }),
+        )
+    }
 }
 
 pub fn page_size(asked: u32) -> usize {

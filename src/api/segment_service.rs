@@ -1,48 +1,50 @@
 //! `SegmentService`.
 
-use std::sync::Arc;
-
 use futures::{StreamExt, TryStreamExt};
 use tonic::{Request, Status};
 
 use super::convert::rule::{place_to_proto, rule_to_proto, source_from_proto, warning_to_proto};
 use super::convert::time::{duration, time, time_range, timestamp};
 use super::convert::{contact, segment as convert};
-use super::request::{actor, key, non_empty, page, page_size, required, settle};
+use super::request::{Access, non_empty, page, page_size, required};
 use super::token::Scope;
 use super::{Api, Reply, Streamed, reply};
-use crate::engine::{Error, ReadOptions, RunStatus, SegmentFilter, Tenant, UnsavedRule, Written};
+use crate::engine::{Error, ReadOptions, RunStatus, SegmentFilter, UnsavedRule, Written};
 use crate::model::{self, Invalid, RunId, SegmentId, limits};
 use crate::proto::segment_service_server::SegmentService;
 use crate::proto::*;
 
 const DEFAULT_SAMPLE: u32 = 100;
 
-/// The fields of the response to a call that changes one segment.
-async fn changed(
-    tenant: &Tenant,
-    written: Written<SegmentId>,
-    wait: Wait,
-) -> Result<(Option<Segment>, u64, Option<Outstanding>), Status> {
-    let (revision, outstanding) = settle(tenant, written.revision, wait).await;
-    Ok((Some(convert::segment(tenant.describe(written.value)?)), revision, outstanding))
-}
+impl Access {
+    /// The fields of the response to a call that changes one segment.
+    async fn changed(
+        &self,
+        written: Written<SegmentId>,
+        wait: Wait,
+    ) -> Result<(Option<Segment>, u64, Option<Outstanding>), Status> {
+        let (revision, outstanding) = self.settle(written.revision, wait).await;
+        let described = self.tenant.describe(written.value, &self.caller)?;
+        Ok((Some(convert::segment(described)), revision, outstanding))
+    }
 
-async fn named_runs(tenant: &Tenant, runs: Vec<RunStatus>) -> Result<Vec<Run>, Error> {
-    let names =
-        tenant.segment_names(runs.iter().map(|status| status.run.segment).collect()).await?;
-    let name = |status: &RunStatus| names.get(&status.run.segment).cloned().unwrap_or_default();
-    Ok(runs
-        .into_iter()
-        .map(|status| (name(&status), status))
-        .map(|(name, status)| convert::run(status, name))
-        .collect())
-}
+    async fn named_runs(&self, runs: Vec<RunStatus>) -> Result<Vec<Run>, Error> {
+        let names = self
+            .tenant
+            .segment_names(runs.iter().map(|status| status.run.segment).collect())
+            .await?;
+        let name = |status: &RunStatus| names.get(&status.run.segment).cloned().unwrap_or_default();
+        Ok(runs
+            .into_iter()
+            .map(|status| (name(&status), status))
+            .map(|(name, status)| convert::run(status, name))
+            .collect())
+    }
 
-async fn runs_by_id(tenant: &Tenant, ids: Vec<RunId>) -> Result<Vec<Run>, Error> {
-    let runs =
-        futures::stream::iter(ids).map(|id| tenant.run(id)).buffered(16).try_collect().await?;
-    named_runs(tenant, runs).await
+    async fn runs_by_id(&self, ids: Vec<RunId>) -> Result<Vec<Run>, Error> {
+        let runs = futures::stream::iter(ids).map(|id| self.tenant.run(id, &self.caller));
+        self.named_runs(runs.buffered(16).try_collect().await?).await
+    }
 }
 
 fn run_id(text: &str) -> Result<RunId, Invalid> {
@@ -67,23 +69,24 @@ impl SegmentService for Api {
         &self,
         request: Request<CreateSegmentRequest>,
     ) -> Reply<CreateSegmentResponse> {
-        let (actor, request) = (actor(&request)?, request.into_inner());
-        let (key, wait) = (key(&request, &request.request_id)?, request.wait());
-        let tenant = self.tenant(&request.workspace).await?;
-        let edit = convert::edit(&tenant, required("definition", request.definition)?, None)?;
-        let (segment, revision, outstanding) =
-            changed(&tenant, tenant.create_segment(edit, &actor, key).await?, wait).await?;
+        let (access, request) = Access::of(request)?;
+        let (key, wait) = (access.key(&request, &request.request_id)?, request.wait());
+        let edit = convert::edit(&access, required("definition", request.definition)?, None)?;
+        let (segment, revision, outstanding) = access
+            .changed(access.tenant.create_segment(edit, &access.caller, key).await?, wait)
+            .await?;
         reply(CreateSegmentResponse { segment, revision, outstanding })
     }
 
     async fn get_segment(&self, request: Request<GetSegmentRequest>) -> Reply<GetSegmentResponse> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
-        let id = tenant.segment_id(&request.segment)?;
-        let described = tenant.describe(id)?;
-        let reach = if request.include_reach { tenant.reach_of(id).await? } else { Vec::new() };
-        let sync =
-            tenant.sync_reports(id).await?.into_iter().map(|(destination, last)| SyncStatus {
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
+        let id = access.segment_id(&request.segment)?;
+        let described = access.tenant.describe(id, &access.caller)?;
+        let reach =
+            if request.include_reach { access.tenant.reach_of(id).await? } else { Vec::new() };
+        let sync = access.tenant.sync_reports(id).await?.into_iter().map(|(destination, last)| {
+            SyncStatus {
                 destination,
                 report_time: last.as_ref().map(|(report, _)| timestamp(report.reported_at)),
                 lag_revisions: last.as_ref().map_or(0, |(_, lag)| *lag),
@@ -93,7 +96,8 @@ impl SegmentService for Api {
                     skipped_count: report.skipped,
                     error: report.error.unwrap_or_default(),
                 }),
-            });
+            }
+        });
         reply(GetSegmentResponse {
             revision: described.revision,
             segment: Some(convert::segment(described)),
@@ -109,9 +113,8 @@ impl SegmentService for Api {
         &self,
         request: Request<ListSegmentsRequest>,
     ) -> Reply<ListSegmentsResponse> {
-        let request = request.into_inner();
-        let (tenant, revision) =
-            self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        let revision = access.tenant.reach(request.at_least_revision).await?;
         let filter = SegmentFilter {
             search: request.search,
             statuses: request
@@ -124,14 +127,17 @@ impl SegmentService for Api {
             updated: time_range("updated", request.updated)?,
         };
         let (scope, size) = (
-            Scope::of_pages(&("ListSegments", tenant.id(), &filter)),
+            Scope::of_pages(&("ListSegments", access.tenant.id(), &filter)),
             page_size(request.page_size),
         );
         let after: String = scope.open_page(&request.page_token)?.unwrap_or_default();
-        let found = tenant.list_segments(&filter, &after, size + 1).into_iter().map(|described| {
-            let name = described.segment.definition.name.clone();
-            (convert::segment(described), name)
-        });
+        let found =
+            access.tenant.list_segments(&filter, &after, size + 1, &access.caller).into_iter().map(
+                |described| {
+                    let name = described.segment.definition.name.clone();
+                    (convert::segment(described), name)
+                },
+            );
         let (segments, next_page_token) = page(found, size, false, scope);
         reply(ListSegmentsResponse { segments, next_page_token, revision })
     }
@@ -140,21 +146,21 @@ impl SegmentService for Api {
         &self,
         request: Request<UpdateSegmentRequest>,
     ) -> Reply<UpdateSegmentResponse> {
-        let (actor, request) = (actor(&request)?, request.into_inner());
-        let (key, wait) = (key(&request, &request.request_id)?, request.wait());
-        let tenant = self.tenant(&request.workspace).await?;
+        let (access, request) = Access::of(request)?;
+        let (key, wait) = (access.key(&request, &request.request_id)?, request.wait());
         let edit =
-            convert::edit(&tenant, request.definition.unwrap_or_default(), request.update_mask)?;
-        let written = tenant
+            convert::edit(&access, request.definition.unwrap_or_default(), request.update_mask)?;
+        let written = access
+            .tenant
             .update_segment(
                 &request.segment,
                 edit,
                 request.expected_version.try_into().ok(),
-                &actor,
+                &access.caller,
                 key,
             )
             .await?;
-        let (segment, revision, outstanding) = changed(&tenant, written, wait).await?;
+        let (segment, revision, outstanding) = access.changed(written, wait).await?;
         reply(UpdateSegmentResponse { segment, revision, outstanding })
     }
 
@@ -162,13 +168,13 @@ impl SegmentService for Api {
         &self,
         request: Request<DuplicateSegmentRequest>,
     ) -> Reply<DuplicateSegmentResponse> {
-        let (actor, request) = (actor(&request)?, request.into_inner());
-        let (key, wait) = (key(&request, &request.request_id)?, request.wait());
-        let tenant = self.tenant(&request.workspace).await?;
-        let written = tenant
-            .duplicate_segment(&request.segment, non_empty(request.name), &actor, key)
+        let (access, request) = Access::of(request)?;
+        let (key, wait) = (access.key(&request, &request.request_id)?, request.wait());
+        let written = access
+            .tenant
+            .duplicate_segment(&request.segment, non_empty(request.name), &access.caller, key)
             .await?;
-        let (segment, revision, outstanding) = changed(&tenant, written, wait).await?;
+        let (segment, revision, outstanding) = access.changed(written, wait).await?;
         reply(DuplicateSegmentResponse { segment, revision, outstanding })
     }
 
@@ -176,18 +182,18 @@ impl SegmentService for Api {
         &self,
         request: Request<ArchiveSegmentRequest>,
     ) -> Reply<ArchiveSegmentResponse> {
-        let (actor, request) = (actor(&request)?, request.into_inner());
-        let (key, tenant) =
-            (key(&request, &request.request_id)?, self.tenant(&request.workspace).await?);
-        let written = tenant
+        let (access, request) = Access::of(request)?;
+        let key = access.key(&request, &request.request_id)?;
+        let written = access
+            .tenant
             .archive_segment(
                 &request.segment,
                 request.expected_version.try_into().ok(),
-                &actor,
+                &access.caller,
                 key,
             )
             .await?;
-        let (segment, revision, outstanding) = changed(&tenant, written, request.wait()).await?;
+        let (segment, revision, outstanding) = access.changed(written, request.wait()).await?;
         reply(ArchiveSegmentResponse { segment, revision, outstanding })
     }
 
@@ -195,18 +201,18 @@ impl SegmentService for Api {
         &self,
         request: Request<RestoreSegmentRequest>,
     ) -> Reply<RestoreSegmentResponse> {
-        let (actor, request) = (actor(&request)?, request.into_inner());
-        let (key, tenant) =
-            (key(&request, &request.request_id)?, self.tenant(&request.workspace).await?);
-        let written = tenant
+        let (access, request) = Access::of(request)?;
+        let key = access.key(&request, &request.request_id)?;
+        let written = access
+            .tenant
             .restore_segment(
                 &request.segment,
                 request.expected_version.try_into().ok(),
-                &actor,
+                &access.caller,
                 key,
             )
             .await?;
-        let (segment, revision, outstanding) = changed(&tenant, written, request.wait()).await?;
+        let (segment, revision, outstanding) = access.changed(written, request.wait()).await?;
         reply(RestoreSegmentResponse { segment, revision, outstanding })
     }
 
@@ -214,13 +220,18 @@ impl SegmentService for Api {
         &self,
         request: Request<DeleteSegmentRequest>,
     ) -> Reply<DeleteSegmentResponse> {
-        let request = request.into_inner();
-        let (key, tenant) =
-            (key(&request, &request.request_id)?, self.tenant(&request.workspace).await?);
-        let written = tenant
-            .delete_segment(&request.segment, request.expected_version.try_into().ok(), key)
+        let (access, request) = Access::of(request)?;
+        let key = access.key(&request, &request.request_id)?;
+        let written = access
+            .tenant
+            .delete_segment(
+                &request.segment,
+                request.expected_version.try_into().ok(),
+                &access.caller,
+                key,
+            )
             .await?;
-        let (revision, outstanding) = settle(&tenant, written.revision, request.wait()).await;
+        let (revision, outstanding) = access.settle(written.revision, request.wait()).await;
         reply(DeleteSegmentResponse { revision, outstanding })
     }
 
@@ -228,14 +239,13 @@ impl SegmentService for Api {
         &self,
         request: Request<ListVersionsRequest>,
     ) -> Reply<ListVersionsResponse> {
-        let request = request.into_inner();
-        let (tenant, revision) =
-            self.tenant_at(&request.workspace, request.at_least_revision).await?;
-        let id = tenant.segment_id(&request.segment)?;
+        let (access, request) = Access::of(request)?;
+        let revision = access.tenant.reach(request.at_least_revision).await?;
+        let id = access.segment_id(&request.segment)?;
         let (scope, size) = (Scope::of_pages(&("ListVersions", id)), page_size(request.page_size));
         let before = scope.open_page(&request.page_token)?.unwrap_or(u32::MAX);
-        let found =
-            tenant.versions(id, before, size + 1).await?.into_iter().map(|(segment, rule_text)| {
+        let found = access.tenant.versions(id, before, size + 1).await?.into_iter().map(
+            |(segment, rule_text)| {
                 let version = SegmentVersion {
                     version: segment.version,
                     definition: Some(convert::definition(&segment.definition, rule_text)),
@@ -243,54 +253,66 @@ impl SegmentService for Api {
                     update_time: Some(timestamp(segment.updated_at)),
                 };
                 (version, segment.version)
-            });
+            },
+        );
         let (versions, next_page_token) = page(found, size, false, scope);
         reply(ListVersionsResponse { versions, next_page_token, revision })
     }
 
     async fn validate(&self, request: Request<ValidateRequest>) -> Reply<ValidateResponse> {
-        let request = request.into_inner();
-        let (tenant, revision) =
-            self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        let revision = access.tenant.reach(request.at_least_revision).await?;
         let source = source_from_proto(required("rule", request.rule)?)?;
-        reply(match tenant.validate(source, non_empty(request.segment).as_deref()) {
-            Ok(valid) => ValidateResponse {
-                error: None,
-                rule_text: valid.text,
-                rule_tree: Some(rule_to_proto(&valid.rule)),
-                warnings: valid.warnings.into_iter().map(warning_to_proto).collect(),
-                revision,
-            },
-            Err(Error::Rule(error)) => {
-                let (place, suggestion) =
-                    (error.place.map(place_to_proto), error.suggestion.unwrap_or_default());
-                ValidateResponse {
-                    error: Some(validate_response::Problem {
-                        message: error.message,
-                        place,
-                        suggestion,
-                    }),
+        reply(
+            match access.tenant.validate(
+                source,
+                non_empty(request.segment).as_deref(),
+                &access.caller,
+            ) {
+                Ok(valid) => ValidateResponse {
+                    error: None,
+                    rule_text: valid.text,
+                    rule_tree: Some(rule_to_proto(&valid.rule)),
+                    warnings: valid.warnings.into_iter().map(warning_to_proto).collect(),
                     revision,
-                    ..Default::default()
+                },
+                Err(Error::Rule(error)) => {
+                    let (place, suggestion) =
+                        (error.place.map(place_to_proto), error.suggestion.unwrap_or_default());
+                    ValidateResponse {
+                        error: Some(validate_response::Problem {
+                            message: error.message,
+                            place,
+                            suggestion,
+                        }),
+                        revision,
+                        ..Default::default()
+                    }
                 }
-            }
-            Err(error) => return Err(error.into()),
-        })
+                Err(error) => return Err(error.into()),
+            },
+        )
     }
 
     async fn preview(&self, request: Request<PreviewRequest>) -> Reply<PreviewResponse> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
         let sample_size =
             (request.sample_size.unwrap_or(DEFAULT_SAMPLE) as usize).min(limits::PAGE_SIZE);
-        let fields = tenant.choose_fields(&request.fields)?;
-        let preview = tenant
-            .preview(unsaved(request.rule, request.location_id, request.now)?, sample_size, &fields)
+        let fields = access.tenant.choose_fields(&request.fields)?;
+        let preview = access
+            .tenant
+            .preview(
+                unsaved(request.rule, request.location_id, request.now)?,
+                sample_size,
+                &fields,
+                &access.caller,
+            )
             .await?;
         reply(PreviewResponse {
             count: preview.count,
             base_count: preview.base,
-            sample_truncated: (preview.sample.len() as u64) < preview.count,
+            sample_truncated: preview.is_sample_truncated,
             sample: preview
                 .sample
                 .into_iter()
@@ -302,10 +324,12 @@ impl SegmentService for Api {
     }
 
     async fn estimate(&self, request: Request<EstimateRequest>) -> Reply<EstimateResponse> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
-        let crate::engine::Estimate { revision, count, low, high, sampled, contacts } =
-            tenant.estimate(unsaved(request.rule, request.location_id, request.now)?).await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
+        let crate::engine::Estimate { revision, count, low, high, sampled, contacts } = access
+            .tenant
+            .estimate(unsaved(request.rule, request.location_id, request.now)?, &access.caller)
+            .await?;
         reply(EstimateResponse {
             count,
             low,
@@ -317,10 +341,9 @@ impl SegmentService for Api {
     }
 
     async fn get_overlap(&self, request: Request<GetOverlapRequest>) -> Reply<GetOverlapResponse> {
-        let request = request.into_inner();
-        let tenant = self.tenant(&request.workspace).await?;
+        let (access, request) = Access::of(request)?;
         let options = ReadOptions { at_least_revision: request.at_least_revision, fresh: false };
-        let overlap = tenant.overlap(&request.segments, options).await?;
+        let overlap = access.tenant.overlap(&request.segments, options, &access.caller).await?;
         let rows = overlap.shared.into_iter().map(|(segment, shared)| get_overlap_response::Row {
             segment_id: segment.id.to_string(),
             segment_name: segment.name,
@@ -338,12 +361,12 @@ impl SegmentService for Api {
         &self,
         request: Request<GetSizeHistoryRequest>,
     ) -> Reply<GetSizeHistoryResponse> {
-        let request = request.into_inner();
-        let (tenant, _) = self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
         let (from, step) =
             (time("start_time", request.start_time)?, duration("step", request.step)?);
         let (sizes, revision) =
-            tenant.size_history(tenant.segment_id(&request.segment)?, from, step).await?;
+            access.tenant.size_history(access.segment_id(&request.segment)?, from, step).await?;
         let point = |(time, member_count)| get_size_history_response::Point {
             time: Some(timestamp(time)),
             member_count,
@@ -352,64 +375,72 @@ impl SegmentService for Api {
     }
 
     async fn rebuild(&self, request: Request<RebuildRequest>) -> Reply<RebuildResponse> {
-        let request = request.into_inner();
+        let (access, request) = Access::of(request)?;
         if request.all != request.segments.is_empty() {
             return Err(Invalid::new("segments", "or else all must be given").into());
         }
-        let tenant = self.tenant(&request.workspace).await?;
-        let written = tenant
+        let written = access
+            .tenant
             .rebuild(
                 (!request.all).then_some(&request.segments),
-                key(&request, &request.request_id)?,
+                &access.caller,
+                access.key(&request, &request.request_id)?,
             )
             .await?;
-        let (revision, outstanding) = settle(&tenant, written.revision, request.wait()).await;
+        let (revision, outstanding) = access.settle(written.revision, request.wait()).await;
         reply(RebuildResponse {
-            runs: runs_by_id(&tenant, written.value).await?,
+            runs: access.runs_by_id(written.value).await?,
             revision,
             outstanding,
         })
     }
 
     async fn get_run(&self, request: Request<GetRunRequest>) -> Reply<GetRunResponse> {
-        let request = request.into_inner();
-        let (tenant, revision) =
-            self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        let revision = access.tenant.reach(request.at_least_revision).await?;
         reply(GetRunResponse {
-            run: runs_by_id(&tenant, vec![run_id(&request.run_id)?]).await?.pop(),
+            run: access.runs_by_id(vec![run_id(&request.run_id)?]).await?.pop(),
             revision,
         })
     }
 
     async fn list_runs(&self, request: Request<ListRunsRequest>) -> Reply<ListRunsResponse> {
-        let request = request.into_inner();
-        let (tenant, revision) =
-            self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        let revision = access.tenant.reach(request.at_least_revision).await?;
         let segment =
-            non_empty(request.segment).map(|segment| tenant.segment_id(&segment)).transpose()?;
+            non_empty(request.segment).map(|segment| access.segment_id(&segment)).transpose()?;
         let (scope, size) = (
-            Scope::of_pages(&("ListRuns", tenant.id(), segment, request.only_open)),
+            Scope::of_pages(&("ListRuns", access.tenant.id(), segment, request.only_open)),
             page_size(request.page_size),
         );
-        let found = tenant
-            .runs(segment, request.only_open, scope.open_page(&request.page_token)?, size + 1)
+        let found = access
+            .tenant
+            .runs(
+                segment,
+                request.only_open,
+                scope.open_page(&request.page_token)?,
+                size + 1,
+                &access.caller,
+            )
             .await?;
         let ids: Vec<_> = found.iter().map(|status| status.run.id).collect();
         let (runs, next_page_token) =
-            page(named_runs(&tenant, found).await?.into_iter().zip(ids), size, false, scope);
+            page(access.named_runs(found).await?.into_iter().zip(ids), size, false, scope);
         reply(ListRunsResponse { runs, next_page_token, revision })
     }
 
     async fn cancel_run(&self, request: Request<CancelRunRequest>) -> Reply<CancelRunResponse> {
-        let request = request.into_inner();
+        let (access, request) = Access::of(request)?;
         if request.all != request.run_id.is_empty() {
             return Err(Invalid::new("run_id", "or else all must be given").into());
         }
         let run = (!request.all).then(|| run_id(&request.run_id)).transpose()?;
-        let tenant = self.tenant(&request.workspace).await?;
-        let written = tenant.cancel_runs(run, key(&request, &request.request_id)?).await?;
+        let written = access
+            .tenant
+            .cancel_runs(run, &access.caller, access.key(&request, &request.request_id)?)
+            .await?;
         reply(CancelRunResponse {
-            runs: runs_by_id(&tenant, written.value).await?,
+            runs: access.runs_by_id(written.value).await?,
             revision: written.revision,
         })
     }
@@ -417,36 +448,39 @@ impl SegmentService for Api {
     type WatchRunsStream = Streamed<WatchRunsResponse>;
 
     async fn watch_runs(&self, request: Request<WatchRunsRequest>) -> Reply<Self::WatchRunsStream> {
-        let request = request.into_inner();
-        let tenant = self.tenant(&request.workspace).await?;
+        let (access, request) = Access::of(request)?;
         let chosen = request
             .segments
             .iter()
-            .map(|segment| tenant.segment_id(segment))
+            .map(|segment| access.segment_id(segment))
             .collect::<Result<Vec<_>, _>>()?;
-        let finished = tenant.finished_runs().try_filter(move |run| {
-            std::future::ready(chosen.is_empty() || chosen.contains(&run.segment))
-        });
-        let describe = move |run| {
-            let tenant = Arc::clone(&tenant);
+        let finished = access.tenant.finished_runs();
+        let describe = move |run: model::Run| {
+            let (access, is_chosen) =
+                (access.clone(), chosen.is_empty() || chosen.contains(&run.segment));
             async move {
-                Ok(WatchRunsResponse {
-                    run: named_runs(&tenant, vec![RunStatus { run, progress: None }]).await?.pop(),
-                })
+                if !is_chosen || !access.tenant.shows_segment(run.segment, &access.caller).await? {
+                    return Ok(None);
+                }
+                let run = access.named_runs(vec![RunStatus { run, progress: None }]).await?.pop();
+                Ok(Some(WatchRunsResponse { run }))
             }
         };
-        reply(Box::pin(finished.and_then(describe).map_err(Status::from)) as Self::WatchRunsStream)
+        reply(Box::pin(finished.try_filter_map(describe).map_err(Status::from))
+            as Self::WatchRunsStream)
     }
 
     async fn add_reference(
         &self,
         request: Request<AddReferenceRequest>,
     ) -> Reply<AddReferenceResponse> {
-        let request = request.into_inner();
-        let (key, tenant) =
-            (key(&request, &request.request_id)?, self.tenant(&request.workspace).await?);
-        let written = tenant.set_reference(&request.segment, &request.reference, true, key).await?;
-        let (segment, revision, _) = changed(&tenant, written, Wait::Unspecified).await?;
+        let (access, request) = Access::of(request)?;
+        let key = access.key(&request, &request.request_id)?;
+        let written = access
+            .tenant
+            .set_reference(&request.segment, &request.reference, true, &access.caller, key)
+            .await?;
+        let (segment, revision, _) = access.changed(written, Wait::Unspecified).await?;
         reply(AddReferenceResponse { segment, revision })
     }
 
@@ -454,29 +488,29 @@ impl SegmentService for Api {
         &self,
         request: Request<RemoveReferenceRequest>,
     ) -> Reply<RemoveReferenceResponse> {
-        let request = request.into_inner();
-        let (key, tenant) =
-            (key(&request, &request.request_id)?, self.tenant(&request.workspace).await?);
-        let written =
-            tenant.set_reference(&request.segment, &request.reference, false, key).await?;
-        let (segment, revision, _) = changed(&tenant, written, Wait::Unspecified).await?;
+        let (access, request) = Access::of(request)?;
+        let key = access.key(&request, &request.request_id)?;
+        let written = access
+            .tenant
+            .set_reference(&request.segment, &request.reference, false, &access.caller, key)
+            .await?;
+        let (segment, revision, _) = access.changed(written, Wait::Unspecified).await?;
         reply(RemoveReferenceResponse { segment, revision })
     }
 
     async fn report_sync(&self, request: Request<ReportSyncRequest>) -> Reply<ReportSyncResponse> {
-        let request = request.into_inner();
-        let (tenant, report) =
-            (self.tenant(&request.workspace).await?, required("report", request.report)?);
+        let (access, request) = Access::of(request)?;
+        let report = required("report", request.report)?;
         let report = model::SyncReport {
-            segment: tenant.segment_id(&request.segment)?,
+            segment: access.segment_id(&request.segment)?,
             destination: request.destination,
             synced_revision: report.synced_revision,
             uploaded: report.uploaded_count,
             skipped: report.skipped_count,
             error: non_empty(report.error),
-            reported_at: tenant.now(),
+            reported_at: access.tenant.now(),
         };
-        tenant.report_sync(report).await?;
+        access.tenant.report_sync(report).await?;
         reply(ReportSyncResponse {})
     }
 }

@@ -1,19 +1,19 @@
-//! Puts the services, health, reflection and metrics on their sockets.
+//! Puts the services, health, reflection and probes on their sockets, and takes them off again.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::server::NamedService;
 use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Identity, ServerTlsConfig};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::Api;
-use super::trace::Traced;
+use super::layers::Stack;
+use super::{Api, Authentication, Authenticator, probes};
 use crate::engine::{Engine, Error};
 use crate::model::{Settings, limits};
 use crate::proto;
@@ -21,12 +21,16 @@ use crate::proto::contact_service_server::ContactServiceServer;
 use crate::proto::membership_service_server::MembershipServiceServer;
 use crate::proto::segment_service_server::SegmentServiceServer;
 use crate::proto::workspace_service_server::WorkspaceServiceServer;
+use crate::trust::Trust;
 
 /// The workspace that a new installation starts with.
 const FIRST_WORKSPACE: &str = "default";
 /// Finds a watcher that has gone without a word.
 const KEEPALIVE: Duration = Duration::from_secs(30);
-const CONNECTION_PATIENCE: Duration = Duration::from_secs(3);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the calls under way have to finish, at shutdown.
+const CALL_PATIENCE: Duration = Duration::from_secs(10);
+const STREAMS_PER_CONNECTION: u32 = 4_096;
 
 /// The empty name stands for the server as a whole.
 const SERVICES: [&str; 5] = [
@@ -37,107 +41,151 @@ const SERVICES: [&str; 5] = [
     MembershipServiceServer::<Api>::NAME,
 ];
 
+#[derive(Clone)]
+pub struct ServerConfig {
+    pub authentication: Authentication,
+    pub tls: Option<Tls>,
+    /// Calls in hand at once. A workspace gets a quarter for its checks and a quarter for the rest.
+    pub max_calls: usize,
+    /// For each workspace.
+    pub max_streams: usize,
+    /// How long it goes on serving once it has said that it is not ready.
+    pub drain_delay: Duration,
+}
+
+impl Default for ServerConfig {
+    fn default() -> Self {
+        Self {
+            authentication: Authentication::Off,
+            tls: None,
+            max_calls: 8_192,
+            max_streams: 1_000,
+            drain_delay: Duration::ZERO,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Tls {
+    pub identity: Identity,
+    /// For the other replicas' certificates.
+    pub trust: Trust,
+    /// What those have to be for, in place of the hosts in the replicas' URLs.
+    pub name: Option<String>,
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
     #[error(transparent)]
     Engine(#[from] Error),
     #[error(transparent)]
     Reflection(#[from] tonic_reflection::server::Error),
+    #[error("cannot use the TLS certificate and key")]
+    Tls(#[from] tonic::transport::Error),
 }
 
 pub struct Server {
     engine: Arc<Engine>,
     health: HealthReporter,
-    stopping: CancellationToken,
-    listeners: TaskTracker,
+    drain_delay: Duration,
+    closing: CancellationToken,
+    grpc: AbortOnDropHandle<()>,
+    _background: [AbortOnDropHandle<()>; 2],
 }
 
 impl Server {
     pub async fn start(
         engine: Arc<Engine>,
+        config: ServerConfig,
         grpc: TcpListener,
-        metrics: Option<TcpListener>,
+        probes: Option<TcpListener>,
     ) -> Result<Self, ServerError> {
-        if engine.workspaces("", 1).await?.is_empty() {
-            match engine.create_workspace(FIRST_WORKSPACE, Settings::default()).await {
+        let mut builder = tonic::transport::Server::builder()
+            .http2_keepalive_interval(Some(KEEPALIVE))
+            .max_concurrent_streams(STREAMS_PER_CONNECTION);
+        if let Some(tls) = &config.tls {
+            let tls = ServerTlsConfig::new().identity(tls.identity.clone());
+            builder = builder.tls_config(tls.timeout(HANDSHAKE_TIMEOUT))?;
+        }
+        if engine.workspaces(None, "", 1).await?.is_empty() {
+            match engine.create_workspace(FIRST_WORKSPACE, None, Settings::default()).await {
                 // Another replica was quicker.
-                Ok(_) | Err(Error::AlreadyExists { .. } | Error::HeldElsewhere) => {}
+                Ok(_) | Err(Error::AlreadyExists { .. }) => {}
                 Err(error) => return Err(error.into()),
             }
         }
 
         let (health, health_service) = tonic_health::server::health_reporter();
+        report(&health, ServingStatus::Serving).await;
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(proto::DESCRIPTOR)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let (api, limit) = (Api { engine: engine.clone() }, limits::MESSAGE_BYTES);
-        let router = tonic::transport::Server::builder()
-            .http2_keepalive_interval(Some(KEEPALIVE))
-            .layer(tower::layer::layer_fn(Traced))
+        let authenticator = Authenticator::new(engine.clone(), config.authentication.clone());
+        let closing = CancellationToken::new();
+        let stack = Stack::new(&engine, &authenticator, &config, closing.clone());
+        let api = Api { engine: engine.clone(), authenticator: authenticator.clone() };
+        let limit = limits::MESSAGE_BYTES;
+        let router = builder
             .add_service(health_service)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
-            .add_service(WorkspaceServiceServer::new(api.clone()).max_decoding_message_size(limit))
-            .add_service(ContactServiceServer::new(api.clone()).max_decoding_message_size(limit))
-            .add_service(SegmentServiceServer::new(api.clone()).max_decoding_message_size(limit))
-            .add_service(MembershipServiceServer::new(api).max_decoding_message_size(limit));
-
-        let server = Self {
-            engine,
-            health,
-            stopping: CancellationToken::new(),
-            listeners: TaskTracker::new(),
-        };
-        server.report(ServingStatus::Serving).await;
-        let incoming = TcpIncoming::from(grpc).with_nodelay(Some(true));
-        server.listen(
-            router
-                .serve_with_incoming_shutdown(incoming, server.stopping.clone().cancelled_owned()),
-        );
-        if let Some(listener) = metrics {
-            let routes = axum::Router::new()
-                .route("/metrics", axum::routing::get(render_metrics))
-                .with_state(server.engine.clone());
-            server.listen(
-                axum::serve(listener, routes)
-                    .with_graceful_shutdown(server.stopping.clone().cancelled_owned())
-                    .into_future(),
+            .add_service(
+                stack.guard(
+                    WorkspaceServiceServer::new(api.clone()).max_decoding_message_size(limit),
+                ),
+            )
+            .add_service(
+                stack
+                    .guard(ContactServiceServer::new(api.clone()).max_decoding_message_size(limit)),
+            )
+            .add_service(
+                stack
+                    .guard(SegmentServiceServer::new(api.clone()).max_decoding_message_size(limit)),
+            )
+            .add_service(
+                stack.guard(MembershipServiceServer::new(api).max_decoding_message_size(limit)),
             );
-        }
-        Ok(server)
-    }
 
-    fn listen<E: std::fmt::Display>(
-        &self,
-        serving: impl Future<Output = Result<(), E>> + Send + 'static,
-    ) {
-        self.listeners.spawn(async {
-            if let Err(error) = serving.await {
-                tracing::error!(%error, "a listener failed");
-            }
+        let incoming = TcpIncoming::from(grpc).with_nodelay(Some(true));
+        let grpc = listen(
+            router.serve_with_incoming_shutdown(incoming, closing.clone().cancelled_owned()),
+        );
+        let routes = probes::routes(&engine);
+        let probes = listen(async {
+            let Some(listener) = probes else { return Ok(()) };
+            axum::serve(listener, routes).await
         });
+        let sweeps = AbortOnDropHandle::new(tokio::spawn(authenticator.keep_sweeping()));
+        let drain_delay = config.drain_delay;
+        Ok(Self { engine, health, drain_delay, closing, grpc, _background: [probes, sweeps] })
     }
 
-    async fn report(&self, status: ServingStatus) {
-        for service in SERVICES {
-            self.health.set_service_status(service, status).await;
-        }
-    }
-
-    /// Takes no more calls, flushes, and ends open streams with `UNAVAILABLE`.
+    /// Offers its workspaces to the other replicas and lets load balancers turn away. Then it takes
+    /// no more calls, ends streams with `UNAVAILABLE`, finishes the other calls, and flushes.
     pub async fn stop(self) {
-        self.report(ServingStatus::NotServing).await;
-        self.stopping.cancel();
+        report(&self.health, ServingStatus::NotServing).await;
+        self.engine.leave();
+        tokio::time::sleep(self.drain_delay).await;
+        self.closing.cancel();
+        let _ = tokio::time::timeout(CALL_PATIENCE, self.grpc).await;
         self.engine.stop().await;
-        self.listeners.close();
-        let _ = tokio::time::timeout(CONNECTION_PATIENCE, self.listeners.wait()).await;
     }
 }
 
-async fn render_metrics(State(engine): State<Arc<Engine>>) -> impl axum::response::IntoResponse {
-    let content_type =
-        (http::header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8");
-    ([content_type], engine.metrics().await.render())
+fn listen<E: std::fmt::Display>(
+    serving: impl Future<Output = Result<(), E>> + Send + 'static,
+) -> AbortOnDropHandle<()> {
+    AbortOnDropHandle::new(tokio::spawn(async {
+        if let Err(error) = serving.await {
+            tracing::error!(%error, "a listener failed");
+        }
+    }))
+}
+
+async fn report(health: &HealthReporter, status: ServingStatus) {
+    for service in SERVICES {
+        health.set_service_status(service, status).await;
+    }
 }

@@ -15,6 +15,45 @@ const DOMAIN: &str = "segmentd";
 const MESSAGE_BYTES: usize = 1_000;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
+/// Among the headers of an error: nothing was done, and the workspace's writer is to be asked.
+pub const NOT_WRITER: &str = "segmentd-not-writer";
+
+/// Why a call got no further than the layers.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Unauthenticated(&'static str),
+    #[error("the JWT cannot be used: {0}")]
+    UnusableToken(Invalid),
+    #[error("the replica has too much in hand; try again")]
+    Overloaded,
+    #[error("the workspace has {0} open streams on this replica, which is the limit")]
+    TooManyStreams(usize),
+    #[error("the workspace's writer does not answer; a write may or may not have taken effect")]
+    WriterUnreachable,
+    #[error("the replica is shutting down")]
+    ShuttingDown,
+}
+
+impl From<Refusal> for Status {
+    fn from(refusal: Refusal) -> Self {
+        let (code, reason) = match refusal {
+            Refusal::Unauthenticated(_) | Refusal::UnusableToken(_) => {
+                (Code::Unauthenticated, "UNAUTHENTICATED")
+            }
+            Refusal::Overloaded => (Code::Unavailable, "OVERLOADED"),
+            Refusal::TooManyStreams(_) => (Code::ResourceExhausted, "TOO_MANY_STREAMS"),
+            Refusal::WriterUnreachable => (Code::Unavailable, "WRITER_UNREACHABLE"),
+            Refusal::ShuttingDown => (Code::Unavailable, "SHUTTING_DOWN"),
+        };
+        let mut details = ErrorDetails::with_error_info(reason, DOMAIN, HashMap::new());
+        if code != Code::Unauthenticated {
+            details.set_retry_info(Some(RETRY_AFTER));
+        }
+        Status::with_error_details(code, shortened(refusal.to_string()), details)
+    }
+}
+
 impl From<Invalid> for Status {
     fn from(invalid: Invalid) -> Self {
         Error::Invalid(invalid).into()
@@ -48,6 +87,10 @@ impl From<Error> for Status {
             Error::VersionMismatch { actual, .. } => {
                 metadata.insert("version".to_owned(), actual.to_string());
             }
+            Error::RateLimited { allowed, retry_after, .. } => {
+                metadata.insert("per_minute".to_owned(), allowed.to_string());
+                details.set_retry_info(Some(*retry_after));
+            }
             // These may name hosts, which are the operator's business.
             Error::Store(StoreError::Unavailable(store, _)) => {
                 tracing::debug!(%error, "a call failed");
@@ -62,7 +105,13 @@ impl From<Error> for Status {
         if code == Code::Unavailable {
             details.set_retry_info(Some(RETRY_AFTER));
         }
-        Status::with_error_details(code, shortened(message), details)
+        let mut status = Status::with_error_details(code, shortened(message), details);
+        if matches!(error, Error::NotWriter) {
+            status
+                .metadata_mut()
+                .insert(NOT_WRITER, tonic::metadata::MetadataValue::from_static("1"));
+        }
+        status
     }
 }
 
@@ -76,12 +125,17 @@ fn classify(error: &Error) -> (Code, &'static str) {
         Error::Precondition { reason, .. } => (Code::FailedPrecondition, reason),
         Error::FutureRevision { .. } => (Code::OutOfRange, "FUTURE_REVISION"),
         Error::HistoryGone => (Code::OutOfRange, "HISTORY_GONE"),
+        Error::Restored => (Code::OutOfRange, "RESTORED"),
         Error::Backlogged => (Code::Unavailable, "BACKLOGGED"),
         Error::Lagged => (Code::Unavailable, "READER_TOO_SLOW"),
-        Error::HeldElsewhere | Error::Store(StoreError::Fenced) => {
-            (Code::Unavailable, "HELD_ELSEWHERE")
+        Error::Denied(_) => (Code::PermissionDenied, "PERMISSION_DENIED"),
+        Error::RateLimited { .. } => (Code::ResourceExhausted, "RATE_LIMITED"),
+        Error::NotWriter | Error::Store(StoreError::Fenced) => {
+            (Code::Unavailable, "WRITER_CHANGING")
         }
-        Error::Closed => (Code::Unavailable, "WORKSPACE_CLOSED"),
+        Error::Closed | Error::Store(StoreError::Trimmed) => {
+            (Code::Unavailable, "WORKSPACE_CLOSED")
+        }
         Error::Store(StoreError::Unavailable(..)) => (Code::Unavailable, "STORE_UNAVAILABLE"),
         Error::Store(StoreError::OverLimit(_)) => (Code::ResourceExhausted, "QUERY_TOO_COSTLY"),
         Error::Store(StoreError::Unreadable(_)) => (Code::DataLoss, "STORE_UNREADABLE"),

@@ -1,14 +1,27 @@
 //! `WorkspaceService`.
 
+use std::sync::Arc;
+
 use tonic::Request;
 
+use super::convert::key::{key, new_key};
 use super::convert::workspace::{settings_edit, workspace};
-use super::request::{key, page, page_size, required, settle};
+use super::credentials::Credential;
+use super::request::{Access, admitted, non_empty, page, page_size, required};
 use super::token::Scope;
 use super::{Api, Reply, reply};
-use crate::model::Settings;
+use crate::engine::Error;
+use crate::model::{EVERY_WORKSPACE, Invalid, Settings};
 use crate::proto::workspace_service_server::WorkspaceService;
 use crate::proto::*;
+
+/// What a call that is about no one workspace comes with.
+type Bearer = Arc<Credential>;
+
+/// The workspaces that it administers; `None` for all.
+fn domain(credential: &Credential) -> Option<Vec<&str>> {
+    credential.workspaces(|rights| rights.administer)
+}
 
 #[tonic::async_trait]
 impl WorkspaceService for Api {
@@ -16,26 +29,28 @@ impl WorkspaceService for Api {
         &self,
         request: Request<CreateWorkspaceRequest>,
     ) -> Reply<CreateWorkspaceResponse> {
-        let wanted = required("workspace", request.into_inner().workspace)?;
-        let (name, mut settings) = (wanted.name.clone(), Settings::default());
+        let (credential, request): (Bearer, _) = admitted(request)?;
+        if domain(&credential).is_some() {
+            let problem = "CreateWorkspace needs the right administer, in all workspaces";
+            return Err(Error::Denied(problem.to_owned()).into());
+        }
+        let wanted = required("workspace", request.workspace)?;
+        let (name, shard) = (wanted.name.clone(), non_empty(wanted.shard.clone()));
+        let mut settings = Settings::default();
         settings_edit(wanted, None)?(&mut settings);
-        let tenant = self.engine.create_workspace(&name, settings).await?;
-        reply(CreateWorkspaceResponse {
-            workspace: Some(workspace(&tenant.workspace())),
-            revision: tenant.revision(),
-        })
+        let created = self.engine.create_workspace(&name, shard.as_deref(), settings).await?;
+        reply(CreateWorkspaceResponse { workspace: Some(workspace(&created)), revision: 0 })
     }
 
     async fn get_workspace(
         &self,
         request: Request<GetWorkspaceRequest>,
     ) -> Reply<GetWorkspaceResponse> {
-        let request = request.into_inner();
-        let (tenant, revision) =
-            self.tenant_at(&request.workspace, request.at_least_revision).await?;
+        let (access, request) = Access::of(request)?;
+        let revision = access.tenant.reach(request.at_least_revision).await?;
         reply(GetWorkspaceResponse {
-            workspace: Some(workspace(&tenant.workspace())),
-            contact_count: tenant.contact_count(),
+            workspace: Some(workspace(&access.tenant.workspace())),
+            contact_count: access.tenant.contact_count(),
             revision,
         })
     }
@@ -44,10 +59,11 @@ impl WorkspaceService for Api {
         &self,
         request: Request<ListWorkspacesRequest>,
     ) -> Reply<ListWorkspacesResponse> {
-        let request = request.into_inner();
+        let (credential, request): (Bearer, _) = admitted(request)?;
         let (scope, size) = (Scope::of_pages(&"ListWorkspaces"), page_size(request.page_size));
         let after: String = scope.open_page(&request.page_token)?.unwrap_or_default();
-        let found = self.engine.workspaces(&after, size + 1).await?;
+        let reached = credential.workspaces(|rights| !rights.is_empty());
+        let found = self.engine.workspaces(reached.as_deref(), &after, size + 1).await?;
         let (workspaces, next_page_token) =
             page(found.iter().map(|found| (workspace(found), &found.name)), size, false, scope);
         reply(ListWorkspacesResponse { workspaces, next_page_token })
@@ -57,15 +73,14 @@ impl WorkspaceService for Api {
         &self,
         request: Request<UpdateWorkspaceRequest>,
     ) -> Reply<UpdateWorkspaceResponse> {
-        let request = request.into_inner();
-        let (key, wait) = (key(&request, &request.request_id)?, request.wait());
+        let (access, request) = Access::of(request)?;
+        let (key, wait) = (access.key(&request, &request.request_id)?, request.wait());
         let wanted = required("workspace", request.workspace)?;
-        let tenant = self.tenant(&wanted.name).await?;
         let written =
-            tenant.update_settings(settings_edit(wanted, request.update_mask)?, key).await?;
-        let (revision, outstanding) = settle(&tenant, written.revision, wait).await;
+            access.tenant.update_settings(settings_edit(wanted, request.update_mask)?, key).await?;
+        let (revision, outstanding) = access.settle(written.revision, wait).await;
         reply(UpdateWorkspaceResponse {
-            workspace: Some(workspace(&tenant.workspace())),
+            workspace: Some(workspace(&access.tenant.workspace())),
             revision,
             outstanding,
         })
@@ -75,7 +90,8 @@ impl WorkspaceService for Api {
         &self,
         request: Request<DeleteWorkspaceRequest>,
     ) -> Reply<DeleteWorkspaceResponse> {
-        self.engine.delete_workspace(&request.get_ref().workspace).await?;
+        Access::of(request)?.0.tenant.delete().await?;
+        self.authenticator.sweep().await;
         reply(DeleteWorkspaceResponse {})
     }
 
@@ -83,16 +99,16 @@ impl WorkspaceService for Api {
         &self,
         request: Request<AwaitRevisionRequest>,
     ) -> Reply<AwaitRevisionResponse> {
-        let request = request.into_inner();
-        let (tenant, head) = self.tenant_at(&request.workspace, request.revision).await?;
+        let (access, request) = Access::of(request)?;
+        let head = access.tenant.reach(request.revision).await?;
         let revision = if request.revision == 0 { head } else { request.revision };
         let (revision, outstanding) =
-            settle(&tenant, revision, request.wait().max(Wait::Segments)).await;
+            access.settle(revision, request.wait().max(Wait::Segments)).await;
         reply(AwaitRevisionResponse { revision, outstanding })
     }
 
     async fn verify(&self, request: Request<VerifyRequest>) -> Reply<VerifyResponse> {
-        let report = self.tenant(&request.get_ref().workspace).await?.verify().await?;
+        let report = Access::of(request)?.0.tenant.verify().await?;
         let mismatches = report.mismatches.into_iter().map(|mismatch| {
             let (segment_id, segment_name) = mismatch
                 .segment
@@ -113,5 +129,50 @@ impl WorkspaceService for Api {
             rule_count: report.rules as u32,
             revision: report.revision,
         })
+    }
+
+    async fn create_api_key(
+        &self,
+        request: Request<CreateApiKeyRequest>,
+    ) -> Reply<CreateApiKeyResponse> {
+        let (credential, request): (Bearer, _) = admitted(request)?;
+        let wanted = new_key(required("api_key", request.api_key)?)?;
+        for name in &wanted.workspaces {
+            let rights = credential.rights_in(name);
+            if rights.is_empty() && name != EVERY_WORKSPACE {
+                return Err(Error::not_found("workspace", name).into());
+            }
+            if !rights.administer {
+                let problem = format!("a key for {name:?} needs the right administer there");
+                return Err(Error::Denied(problem).into());
+            }
+        }
+        let (created, secret) = self.engine.create_key(wanted, &credential.name).await?;
+        reply(CreateApiKeyResponse { api_key: Some(key(created)), secret })
+    }
+
+    async fn list_api_keys(
+        &self,
+        request: Request<ListApiKeysRequest>,
+    ) -> Reply<ListApiKeysResponse> {
+        let (credential, request): (Bearer, _) = admitted(request)?;
+        let (scope, size) = (Scope::of_pages(&"ListApiKeys"), page_size(request.page_size));
+        let after = scope.open_page(&request.page_token)?;
+        let found = self.engine.keys(domain(&credential).as_deref(), after, size + 1).await?;
+        let found =
+            found.into_iter().map(|found| (found.id, found)).map(|(id, found)| (key(found), id));
+        let (api_keys, next_page_token) = page(found, size, false, scope);
+        reply(ListApiKeysResponse { api_keys, next_page_token })
+    }
+
+    async fn revoke_api_key(
+        &self,
+        request: Request<RevokeApiKeyRequest>,
+    ) -> Reply<RevokeApiKeyResponse> {
+        let (credential, request): (Bearer, _) = admitted(request)?;
+        let id = request.id.parse().map_err(|_| Invalid::new("id", "is not a ULID"))?;
+        let revoked = self.engine.revoke_key(id, domain(&credential).as_deref()).await?;
+        self.authenticator.sweep().await;
+        reply(RevokeApiKeyResponse { api_key: Some(key(revoked)) })
     }
 }

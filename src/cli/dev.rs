@@ -12,11 +12,14 @@ use tokio::task::block_in_place;
 use tracing::Level;
 
 use super::output::{self, note};
-use super::serve::{Settings, listen, stop_signal};
-use super::{DEFAULT_PORT, sample};
+use super::serve::{listen, stop_signal};
+use super::settings::Settings;
+use super::{DEFAULT_PORT, Global, sample};
+use crate::api::ServerConfig;
 use crate::client::Client;
 use crate::local::{self, LocalStack, StoreUrls};
 use crate::proto::GetWorkspaceRequest;
+use crate::store::StoreConfig;
 
 #[derive(Args)]
 pub struct Dev {
@@ -34,7 +37,7 @@ pub struct Dev {
 }
 
 impl Dev {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(self, global: &Global) -> Result<()> {
         let telemetry = self.settings.start_telemetry(Level::WARN)?;
         // Before the stores, so that a port in use is reported at once.
         let listener = listen((Ipv4Addr::LOCALHOST, self.port).into(), "--port").await?;
@@ -43,8 +46,19 @@ impl Dev {
         let mut stack = block_in_place(|| LocalStack::start(&dir, &|line| note(line)))?;
 
         let StoreUrls { clickhouse, mongodb, redis } = stack.urls().clone();
-        let server = self.settings.start_server([clickhouse, mongodb, redis], listener).await?;
+        let stores = StoreConfig {
+            clickhouse_url: clickhouse,
+            mongodb_url: mongodb,
+            redis_url: redis,
+            database: self.settings.database.clone(),
+            trust: global.trust(),
+            ..StoreConfig::default()
+        };
         let url = format!("http://{address}");
+        let server = self
+            .settings
+            .start_server(&stores, self.settings.engine(), ServerConfig::default(), listener, &url)
+            .await?;
         // From here Ctrl-C waits its turn: a sample that is half loaded would stay so.
         let mut stop = pin!(stop_signal()?);
         let has_sample = self.prepare(&Client::new(&url, "default")?.with_actor("sample")).await?;

@@ -11,6 +11,7 @@ mod failure;
 mod field;
 mod history;
 mod import;
+mod key;
 mod members;
 mod output;
 mod preview;
@@ -20,6 +21,7 @@ mod run;
 mod sample;
 mod segment;
 mod serve;
+mod settings;
 mod sql;
 mod sync;
 mod telemetry;
@@ -37,6 +39,7 @@ use clap::{Args, Parser, Subcommand};
 use serde_json::{Value as Json, json};
 
 use crate::client::Client;
+use crate::trust::Trust;
 
 const DEFAULT_PORT: u16 = 7433;
 
@@ -70,6 +73,9 @@ struct Global {
     /// The workspace to act on
     #[arg(long, global = true, env = "SEGMENTD_WORKSPACE", default_value = "default")]
     workspace: String,
+    /// A PEM file of the authorities to trust, in place of the system's
+    #[arg(long, global = true, env = "SEGMENTD_TLS_CA", value_name = "FILE", value_parser = |path: &str| Trust::from_file(path))]
+    tls_ca: Option<Trust>,
     /// Print results as JSON
     #[arg(long, global = true, help_heading = "Output")]
     json: bool,
@@ -80,10 +86,13 @@ enum Command {
     /// Run the service with its stores on this machine, with sample data
     Dev(dev::Dev),
     /// Run the service against given servers
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     /// Create, configure, pause and delete workspaces
     #[command(subcommand, after_help = workspace::EXAMPLES)]
     Workspace(workspace::Command),
+    /// Make, list and revoke API keys
+    #[command(subcommand, after_help = key::EXAMPLES)]
+    Key(key::Command),
     /// Register, list and delete the fields of contacts
     #[command(subcommand, after_help = field::EXAMPLES)]
     Field(field::Command),
@@ -129,8 +138,12 @@ enum Command {
 }
 
 impl Global {
+    fn trust(&self) -> Trust {
+        self.tls_ca.clone().unwrap_or_default()
+    }
+
     fn client(&self) -> Result<Client> {
-        let mut client = Client::new(&self.url, &self.workspace)?;
+        let mut client = Client::new_with_tls(&self.url, &self.workspace, self.trust().for_grpc())?;
         // Not a flag: other users can read a command line.
         if let Some(token) = std::env::var("SEGMENTD_TOKEN").ok().filter(|token| !token.is_empty())
         {
@@ -179,9 +192,10 @@ pub fn main() -> ExitCode {
 
 async fn dispatch(command: Command, global: &Global) -> Result<()> {
     match command {
-        Command::Dev(dev) => dev.run().await,
-        Command::Serve(serve) => serve.run().await,
+        Command::Dev(dev) => dev.run(global).await,
+        Command::Serve(serve) => serve.run(global).await,
         Command::Workspace(workspace) => workspace.run(global).await,
+        Command::Key(key) => key.run(global).await,
         Command::Field(field) => field.run(global).await,
         Command::Import(import) => import.run(global).await,
         Command::Contact(contact) => contact.run(global).await,

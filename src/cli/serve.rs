@@ -1,135 +1,249 @@
-//! `segmentd serve`, and the settings that `segmentd dev` shares with it.
+//! `segmentd serve`.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::num::{NonZeroU16, NonZeroU32};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tonic::transport::Identity;
 use tracing::Level;
+use url::Url;
 
-use super::telemetry::Telemetry;
-use super::{DEFAULT_PORT, output};
-use crate::api::Server;
-use crate::engine::{Budget, Config, Engine, TimeSource};
-use crate::store::{StoreConfig, Stores};
+use super::settings::{Settings, at_least};
+use super::{DEFAULT_PORT, Global, output};
+use crate::api::{Authentication, JwtVerifier, ServerConfig, Tls};
+use crate::engine::{Config, Rates};
+use crate::model::TokenHash;
+use crate::store::StoreConfig;
+use crate::trust::Trust;
+
+const ADMIN_KEY_CHARS: usize = 32;
 
 #[derive(Args)]
 pub struct Serve {
     /// Where to take gRPC calls
     #[arg(long, env = "SEGMENTD_LISTEN", default_value_t = (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into())]
     listen: SocketAddr,
-    /// As in http://user:password@host:8123
-    #[arg(long, env = "SEGMENTD_CLICKHOUSE_URL", hide_env_values = true)]
-    clickhouse_url: String,
-    /// As in mongodb://host:27017; it must be a replica set
-    #[arg(long, env = "SEGMENTD_MONGODB_URL", hide_env_values = true)]
-    mongodb_url: String,
-    /// As in redis://host:6379
-    #[arg(long, env = "SEGMENTD_REDIS_URL", hide_env_values = true)]
-    redis_url: String,
+    /// Where other replicas reach this one [default: --listen, with the host's name for 0.0.0.0]
+    #[arg(long, env = "SEGMENTD_ADVERTISE_URL")]
+    advertise_url: Option<Url>,
+    /// How long to go on serving after SIGTERM, so that load balancers can turn away
+    #[arg(long, env = "SEGMENTD_DRAIN_DELAY", default_value = "0s", value_parser = at_least(Duration::ZERO))]
+    drain_delay: Duration,
+    /// How long a workspace stays in memory without a call; 0s for ever
+    #[arg(long, env = "SEGMENTD_IDLE_TIMEOUT", default_value = "15m", value_parser = at_least(Duration::ZERO))]
+    idle_timeout: Duration,
+    /// How long flushed commits stay in MongoDB, for replicas that are behind
+    #[arg(long, env = "SEGMENTD_LOG_RETENTION", default_value = "15s", value_parser = at_least(Duration::from_secs(5)))]
+    log_retention: Duration,
+    #[command(flatten)]
+    stores: StoreSettings,
+    #[command(flatten)]
+    access: AccessSettings,
+    #[command(flatten)]
+    limits: Limits,
     #[command(flatten)]
     settings: Settings,
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Service")]
-pub struct Settings {
-    /// The database in ClickHouse and in MongoDB, and the prefix of keys in Redis
-    #[arg(long, env = "SEGMENTD_DATABASE", default_value = "segmentd")]
-    pub database: String,
-    /// Where to serve /metrics for Prometheus
-    #[arg(long, env = "SEGMENTD_METRICS_LISTEN")]
-    metrics_listen: Option<SocketAddr>,
-    /// The OpenTelemetry collector to send traces to, over gRPC
-    #[arg(long, env = "SEGMENTD_OTLP_ENDPOINT")]
-    otlp_endpoint: Option<String>,
-    /// error, warn, info or debug [default: info for serve, warn for dev]
-    #[arg(long, env = "SEGMENTD_LOG_LEVEL")]
-    log_level: Option<Level>,
-    /// The longest that one query of a rule may take
-    #[arg(long, env = "SEGMENTD_RULE_TIME_LIMIT", default_value = "2m", value_parser = at_least(Duration::from_millis(10)))]
-    rule_time_limit: Duration,
-    /// The most memory that one query of a rule may take, in MiB
-    #[arg(long, env = "SEGMENTD_RULE_MEMORY_MIB", default_value = "4096")]
-    rule_memory_mib: NonZeroU32,
-    /// How many rebuilds run at once, over all workspaces
-    #[arg(long, env = "SEGMENTD_REBUILD_SLOTS", default_value = "4")]
-    rebuild_slots: NonZeroU16,
-    /// How often each live segment is rebuilt to check for drift; 0s for never
-    #[arg(long, env = "SEGMENTD_AUDIT_INTERVAL", default_value = "24h", value_parser = at_least(Duration::ZERO))]
-    audit_interval: Duration,
-    /// How often deleted contacts are erased and old history is dropped
-    #[arg(long, env = "SEGMENTD_UPKEEP_INTERVAL", default_value = "1h", value_parser = at_least(Duration::from_secs(1)))]
-    upkeep_interval: Duration,
-    /// How long a replica that has died keeps others from its workspaces
-    #[arg(long, env = "SEGMENTD_LEASE_TERM", default_value = "5s", value_parser = at_least(Duration::from_millis(500)))]
-    lease_term: Duration,
+#[command(next_help_heading = "Stores")]
+struct StoreSettings {
+    /// As in http://user:password@host:8123, or https:// for TLS
+    #[arg(long, env = "SEGMENTD_CLICKHOUSE_URL", hide_env_values = true)]
+    clickhouse_url: String,
+    /// Further ClickHouse servers, each for workspaces of its own
+    #[arg(
+        long,
+        env = "SEGMENTD_CLICKHOUSE_SHARDS",
+        hide_env_values = true,
+        value_name = "NAME=URL",
+        value_delimiter = ','
+    )]
+    clickhouse_shards: Vec<String>,
+    /// Replicate the tables over this ClickHouse cluster
+    #[arg(long, env = "SEGMENTD_CLICKHOUSE_CLUSTER")]
+    clickhouse_cluster: Option<String>,
+    /// As in mongodb://host:27017, with ?tls=true for TLS; it must be a replica set
+    #[arg(long, env = "SEGMENTD_MONGODB_URL", hide_env_values = true)]
+    mongodb_url: String,
+    /// As in redis://host:6379, or rediss:// for TLS
+    #[arg(long, env = "SEGMENTD_REDIS_URL", hide_env_values = true)]
+    redis_url: String,
+    /// How long a store may ignore a probe before the calls that need it fail at once
+    #[arg(long, env = "SEGMENTD_STORE_PATIENCE", default_value = "2s", value_parser = at_least(Duration::from_millis(100)))]
+    store_patience: Duration,
 }
 
-fn at_least(least: Duration) -> impl Fn(&str) -> Result<Duration> + Clone {
-    move |text| {
-        let duration = humantime::parse_duration(text)?;
-        crate::model::Invalid::check_duration("it", duration, least)?;
-        Ok(duration)
-    }
+#[derive(Args)]
+#[command(next_help_heading = "Access")]
+struct AccessSettings {
+    /// A secret with every right, for making the first API keys; give it in the environment
+    #[arg(long, env = "SEGMENTD_ADMIN_KEY", hide_env_values = true)]
+    admin_key: Option<String>,
+    /// The file or URL of the key (PEM) or key set (JWKS) that people's JWTs are signed with
+    #[arg(long, env = "SEGMENTD_JWT_KEYS", value_name = "FILE|URL")]
+    jwt_keys: Option<String>,
+    /// The iss that a JWT must have [default: any]
+    #[arg(long, env = "SEGMENTD_JWT_ISSUER", requires = "jwt_keys")]
+    jwt_issuer: Option<String>,
+    /// The aud that a JWT must have
+    #[arg(long, env = "SEGMENTD_JWT_AUDIENCE", default_value = "segmentd")]
+    jwt_audience: String,
+    /// Let anyone who can connect do anything
+    #[arg(long, env = "SEGMENTD_NO_AUTH")]
+    no_auth: bool,
+    /// Serve TLS with the certificate chain in this PEM file
+    #[arg(long, env = "SEGMENTD_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key
+    #[arg(long, env = "SEGMENTD_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// The name that other replicas' certificates must have [default: the host in their URLs]
+    #[arg(long, env = "SEGMENTD_TLS_NAME", requires = "tls_cert")]
+    tls_name: Option<String>,
 }
 
-impl Settings {
-    pub fn start_telemetry(&self, default_level: Level) -> Result<Telemetry> {
-        Telemetry::start(self.log_level.unwrap_or(default_level), self.otlp_endpoint.as_deref())
-    }
-
-    /// Connects to the stores at these URLs, migrates them, and serves on `listener`.
-    pub async fn start_server(
-        &self,
-        [clickhouse_url, mongodb_url, redis_url]: [String; 3],
-        listener: TcpListener,
-    ) -> Result<Server> {
-        let metrics = match self.metrics_listen {
-            Some(address) => Some(listen(address, "--metrics-listen").await?),
-            None => None,
-        };
-        let stores = Stores::open(&StoreConfig {
-            clickhouse_url,
-            mongodb_url,
-            redis_url,
-            database: self.database.clone(),
-        })
-        .await?;
-        let config = Config {
-            rule_budget: Budget {
-                time: self.rule_time_limit,
-                memory_bytes: u64::from(self.rule_memory_mib.get()) << 20,
-            },
-            rebuild_slots: self.rebuild_slots.get().into(),
-            audit_interval: Some(self.audit_interval).filter(|interval| !interval.is_zero()),
-            upkeep_interval: self.upkeep_interval,
-            lease_term: self.lease_term,
-            ..Config::default()
-        };
-        Ok(Server::start(Engine::start(stores, config, TimeSource::default()), listener, metrics)
-            .await?)
-    }
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+struct Limits {
+    /// For each workspace; 0 for no limit
+    #[arg(long, env = "SEGMENTD_PREVIEWS_PER_MINUTE", default_value = "10", value_name = "N")]
+    previews_per_minute: u16,
+    /// For each workspace; 0 for no limit
+    #[arg(long, env = "SEGMENTD_ESTIMATES_PER_MINUTE", default_value = "120", value_name = "N")]
+    estimates_per_minute: u16,
+    /// For each segment; 0 for no limit
+    #[arg(long, env = "SEGMENTD_FRESH_READS_PER_MINUTE", default_value = "1", value_name = "N")]
+    fresh_reads_per_minute: u16,
+    /// Calls of Rebuild, for each workspace; 0 for no limit
+    #[arg(long, env = "SEGMENTD_REBUILDS_PER_MINUTE", default_value = "60", value_name = "N")]
+    rebuilds_per_minute: u16,
+    /// The calls that this replica has in hand at once; it refuses any more
+    #[arg(long, env = "SEGMENTD_MAX_CALLS", default_value = "8192", value_name = "N")]
+    max_calls: NonZeroU32,
+    /// The open streams of one workspace on this replica
+    #[arg(long, env = "SEGMENTD_MAX_STREAMS", default_value = "1000", value_name = "N")]
+    max_streams: NonZeroU32,
 }
 
 impl Serve {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let (trust, limits) = (global.trust(), &self.limits);
+        let server = ServerConfig {
+            authentication: self.access.authentication(&trust).await?,
+            tls: self.access.tls(&trust)?,
+            max_calls: limits.max_calls.get() as usize,
+            max_streams: limits.max_streams.get() as usize,
+            drain_delay: self.drain_delay,
+        };
+        let engine = Config {
+            idle_timeout: Some(self.idle_timeout).filter(|timeout| !timeout.is_zero()),
+            log_retention: self.log_retention,
+            rates: Rates {
+                previews: limits.previews_per_minute.into(),
+                estimates: limits.estimates_per_minute.into(),
+                fresh_reads: limits.fresh_reads_per_minute.into(),
+                rebuilds: limits.rebuilds_per_minute.into(),
+            },
+            ..self.settings.engine()
+        };
+        let stores = self.stores.config(&self.settings.database, trust)?;
+
         let telemetry = self.settings.start_telemetry(Level::INFO)?;
         let listener = listen(self.listen, "--listen").await?;
-        let address = listener.local_addr()?;
-        let server = self
-            .settings
-            .start_server([self.clickhouse_url, self.mongodb_url, self.redis_url], listener)
-            .await?;
+        let (address, scheme) =
+            (listener.local_addr()?, if server.tls.is_some() { "https" } else { "http" });
+        let url = self.own_url(scheme, address)?;
+        if !self.access.no_auth && server.tls.is_none() && !address.ip().is_loopback() {
+            tracing::warn!("serving without TLS, so tokens can be read on their way here");
+        }
+        let server = self.settings.start_server(&stores, engine, server, listener, &url).await?;
         let stop = stop_signal()?;
-        output::print(&format!("ready on http://{address}"))?;
+        output::print(&format!("ready on {scheme}://{address}"))?;
         stop.await;
         server.stop().await;
         telemetry.stop();
         Ok(())
+    }
+
+    fn own_url(&self, scheme: &str, address: SocketAddr) -> Result<String> {
+        match &self.advertise_url {
+            Some(url) => {
+                ensure!(url.scheme() == scheme, "--advertise-url has to start with {scheme}://");
+                Ok(url.origin().ascii_serialization())
+            }
+            None if address.ip().is_unspecified() => {
+                let system = rustix::system::uname();
+                Ok(format!("{scheme}://{}:{}", system.nodename().to_string_lossy(), address.port()))
+            }
+            None => Ok(format!("{scheme}://{address}")),
+        }
+    }
+}
+
+impl StoreSettings {
+    fn config(&self, database: &str, trust: Trust) -> Result<StoreConfig> {
+        // Parsed here rather than by clap, whose errors would repeat the passwords.
+        let shards = self.clickhouse_shards.iter().filter(|shard| !shard.is_empty()).map(|shard| {
+            let (name, url) =
+                shard.split_once('=').context("--clickhouse-shards takes NAME=URL")?;
+            Ok((name.trim().to_owned(), url.to_owned()))
+        });
+        Ok(StoreConfig {
+            clickhouse_url: self.clickhouse_url.clone(),
+            clickhouse_shards: shards.collect::<Result<_>>()?,
+            clickhouse_cluster: self.clickhouse_cluster.clone(),
+            mongodb_url: self.mongodb_url.clone(),
+            redis_url: self.redis_url.clone(),
+            database: database.to_owned(),
+            trust,
+            patience: self.store_patience,
+        })
+    }
+}
+
+impl AccessSettings {
+    async fn authentication(&self, trust: &Trust) -> Result<Authentication> {
+        let is_configured = self.admin_key.is_some() || self.jwt_keys.is_some();
+        if self.no_auth {
+            ensure!(!is_configured, "--no-auth cannot go with --admin-key or --jwt-keys");
+            return Ok(Authentication::Off);
+        }
+        ensure!(
+            is_configured,
+            "no authentication is set up: set SEGMENTD_ADMIN_KEY or --jwt-keys, or say --no-auth \
+             to let anyone who can connect do anything"
+        );
+        // A file of secrets usually ends in a line break.
+        let admin_key = self.admin_key.as_deref().map(str::trim);
+        ensure!(
+            admin_key.is_none_or(|key| key.len() >= ADMIN_KEY_CHARS
+                && key.bytes().all(|byte| byte.is_ascii_graphic())),
+            "the admin key needs at least {ADMIN_KEY_CHARS} visible ASCII characters; \
+             `openssl rand -hex 32` makes one"
+        );
+        let (issuer, audience) = (self.jwt_issuer.clone(), self.jwt_audience.clone());
+        let jwt = match &self.jwt_keys {
+            Some(keys) => Some(JwtVerifier::load(keys, issuer, audience, trust).await?),
+            None => None,
+        };
+        Ok(Authentication::On { admin_key: admin_key.map(TokenHash::of), jwt })
+    }
+
+    fn tls(&self, trust: &Trust) -> Result<Option<Tls>> {
+        let Some((certificate, key)) = self.tls_cert.as_ref().zip(self.tls_key.as_ref()) else {
+            return Ok(None);
+        };
+        let read = |path: &PathBuf| {
+            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+        };
+        let identity = Identity::from_pem(read(certificate)?, read(key)?);
+        Ok(Some(Tls { identity, trust: trust.clone(), name: self.tls_name.clone() }))
     }
 }
 

@@ -8,6 +8,7 @@ use clap::Args;
 
 use super::output::printable_lines;
 use crate::local;
+use crate::store::StoreConfig;
 use crate::store::clickhouse::ClickHouse;
 
 pub const EXAMPLES: &str = r#"Examples:
@@ -68,9 +69,13 @@ impl Sql {
             let end = unwritten.iter().rposition(|byte| *byte == b'\n').map_or(0, |at| at + 1);
             write_escaped(&mut output, unwritten.drain(..end).as_slice())
         };
-        let outcome = ClickHouse::new(&url, &self.database)?
-            .analyse(&query, &self.params, format, write)
-            .await;
+        let config = StoreConfig {
+            database: self.database.clone(),
+            trust: global.trust(),
+            ..Default::default()
+        };
+        let outcome =
+            ClickHouse::new(&url, &config)?.analyse(&query, &self.params, format, write).await;
         write_escaped(&mut output, &unwritten)?;
         outcome.map_err(|error| match error {
             clickhouse::error::Error::BadResponse(message) => anyhow!(gist(&message)),

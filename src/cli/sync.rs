@@ -9,7 +9,7 @@ use tracing::Level;
 
 use super::Global;
 use super::serve::stop_signal;
-use super::telemetry::Telemetry;
+use super::telemetry::{LogFormat, Telemetry};
 use crate::sync::{Config, Job, Summary, SystemClock};
 
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ pub struct Sync {
 
 impl Sync {
     pub async fn run(self, global: &Global) -> Result<()> {
-        let _telemetry = Telemetry::start(self.log_level, None)?;
+        let _telemetry = Telemetry::start(self.log_level, Some(LogFormat::Text), None, 0.0)?;
         let (config, client) = (Config::load(&self.config)?, global.client()?);
         let clock = Arc::new(SystemClock);
         let summaries = if self.dry_run {

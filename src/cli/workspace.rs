@@ -31,6 +31,9 @@ pub enum Command {
     Create {
         /// Up to 63 of a-z, 0-9, - and _
         name: String,
+        /// The ClickHouse shard for its data [default: the one with the fewest workspaces]
+        #[arg(long)]
+        shard: Option<String>,
         #[command(flatten)]
         settings: Settings,
     },
@@ -51,6 +54,10 @@ pub enum Command {
         #[command(flatten)]
         waiting: Waiting,
     },
+    /// Switch a workspace off: its data is kept, but it takes no reads or writes
+    Disable(Target),
+    /// Switch a workspace on again
+    Enable(Target),
     /// Delete a workspace and all its data
     Delete {
         /// The workspace
@@ -131,7 +138,7 @@ pub struct Edit {
 impl Command {
     pub async fn run(self, global: &Global) -> Result<()> {
         match self {
-            Self::Create { name, settings } => create(global, name, settings).await,
+            Self::Create { name, shard, settings } => create(global, name, shard, settings).await,
             Self::Edit(edit) => edit.run(global).await,
             Self::List => list(global).await,
             Self::Show(target) => show(global, &target.client(global)?).await,
@@ -145,16 +152,25 @@ impl Command {
                 waiting.until_reflected(&client, revision).await?;
                 print_change(global, "Resumed", &workspace)
             }
+            Self::Disable(target) => set_enabled(global, &target, false).await,
+            Self::Enable(target) => set_enabled(global, &target, true).await,
             Self::Delete { name, yes } => delete(global, name, yes).await,
         }
     }
 }
 
-async fn create(global: &Global, name: String, settings: Settings) -> Result<()> {
+async fn create(
+    global: &Global,
+    name: String,
+    shard: Option<String>,
+    settings: Settings,
+) -> Result<()> {
     // The API would let the channels given replace the usual ones; here they join them.
     let usual = model::Settings::default().channels.into_iter();
     let usual = usual.map(|model::Channel { name, rule }| Channel { name, rule }).collect();
-    let request = CreateWorkspaceRequest { workspace: Some(settings.into_workspace(name, usual)) };
+    let workspace =
+        Workspace { shard: shard.unwrap_or_default(), ..settings.into_workspace(name, usual) };
+    let request = CreateWorkspaceRequest { workspace: Some(workspace) };
     let response = global.client()?.workspaces().create_workspace(request).await?.into_inner();
     print_change(global, "Created", &response.workspace.unwrap_or_default())
 }
@@ -200,6 +216,19 @@ async fn set_paused(client: &Client, evaluation_paused: bool) -> Result<(Workspa
     Ok((response.workspace.unwrap_or_default(), response.revision))
 }
 
+async fn set_enabled(global: &Global, target: &Target, enabled: bool) -> Result<()> {
+    let client = target.client(global)?;
+    let workspace =
+        Workspace { name: client.workspace(), enabled: Some(enabled), ..Default::default() };
+    let request = UpdateWorkspaceRequest { workspace: Some(workspace), ..Default::default() };
+    let response = client.workspaces().update_workspace(request).await?.into_inner();
+    print_change(
+        global,
+        if enabled { "Enabled" } else { "Disabled" },
+        &response.workspace.unwrap_or_default(),
+    )
+}
+
 async fn get(client: &Client) -> Result<GetWorkspaceResponse> {
     let request = GetWorkspaceRequest { workspace: client.workspace(), ..Default::default() };
     Ok(client.workspaces().get_workspace(request).await?.into_inner())
@@ -215,10 +244,19 @@ async fn list(global: &Global) -> Result<()> {
     .await?;
     let to_row = |workspace: &Workspace| {
         let Workspace { name, time_zone, create_time, .. } = workspace.clone();
-        [name, time_zone, evaluation(workspace), short_time(create_time)]
+        [
+            name,
+            time_zone,
+            yes_or_no(workspace.enabled()),
+            evaluation(workspace),
+            short_time(create_time),
+        ]
     };
     global.print_each(&workspaces, to_json, || {
-        table(&["NAME", "TIME ZONE", "EVALUATION", "CREATED"], workspaces.iter().map(to_row))
+        table(
+            &["NAME", "TIME ZONE", "ENABLED", "EVALUATION", "CREATED"],
+            workspaces.iter().map(to_row),
+        )
     })
 }
 
@@ -231,11 +269,13 @@ async fn show(global: &Global, client: &Client) -> Result<()> {
         ("Contacts", contact_count.to_string()),
         ("Revision", revision.to_string()),
         ("Time zone", workspace.time_zone.clone()),
-        ("Strict", if workspace.strict { "yes" } else { "no" }.to_owned()),
+        ("Strict", yes_or_no(workspace.strict)),
+        ("Enabled", yes_or_no(workspace.enabled())),
         ("Evaluation", evaluation(&workspace)),
         ("Engagement", workspace.engagement_events.join(", ")),
         ("Retention", workspace.history_retention.map(spell_duration).unwrap_or_default()),
         ("History since", short_time(workspace.history_start_time)),
+        ("Shard", workspace.shard.clone()),
         ("Created", short_time(workspace.create_time)),
     ];
     let channels = workspace
@@ -267,6 +307,10 @@ fn print_change(global: &Global, verb: &str, workspace: &Workspace) -> Result<()
     global.print(&to_json(workspace), &format!("{verb} the workspace {}", quoted(&workspace.name)))
 }
 
+fn yes_or_no(holds: bool) -> String {
+    if holds { "yes" } else { "no" }.to_owned()
+}
+
 fn evaluation(workspace: &Workspace) -> String {
     if workspace.evaluation_paused { "paused" } else { "running" }.to_owned()
 }
@@ -282,6 +326,8 @@ fn to_json(workspace: &Workspace) -> Json {
         "engagement_events": workspace.engagement_events,
         "history_retention": workspace.history_retention.map(spell_duration),
         "evaluation_paused": workspace.evaluation_paused,
+        "enabled": workspace.enabled(),
+        "shard": workspace.shard,
         "create_time": exact_time(workspace.create_time),
         "history_start_time": exact_time(workspace.history_start_time),
     })

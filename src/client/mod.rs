@@ -7,7 +7,7 @@ use std::time::Duration;
 use tonic::metadata::{AsciiMetadataValue, BinaryMetadataValue};
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
 pub use self::watch::ResumingWatch;
@@ -33,6 +33,8 @@ pub enum ConfigError {
     Url,
     #[error("the token has characters that a header cannot hold")]
     Token,
+    #[error("cannot set up TLS")]
+    Tls(#[source] tonic::transport::Error),
 }
 
 /// Cheap to clone. It connects on first use, and again after a break.
@@ -44,10 +46,22 @@ pub struct Client {
 }
 
 impl Client {
-    /// `url` is `http://host:port`, or just `host:port`. Needs a Tokio runtime.
+    /// `url` is `https://host:port`, `http://host:port` or just `host:port`. Needs a Tokio runtime.
     pub fn new(url: &str, workspace: &str) -> Result<Self, ConfigError> {
+        Self::new_with_tls(url, workspace, ClientTlsConfig::new().with_native_roots())
+    }
+
+    /// Like [`Client::new`], where an `https` URL is not to go by the system's authorities.
+    pub fn new_with_tls(
+        url: &str,
+        workspace: &str,
+        tls: ClientTlsConfig,
+    ) -> Result<Self, ConfigError> {
         let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-        let endpoint = Endpoint::from_shared(url).map_err(|_| ConfigError::Url)?;
+        let mut endpoint = Endpoint::from_shared(url).map_err(|_| ConfigError::Url)?;
+        if endpoint.uri().scheme_str() == Some("https") {
+            endpoint = endpoint.tls_config(tls).map_err(ConfigError::Tls)?;
+        }
         let channel = endpoint
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEPALIVE)
@@ -64,7 +78,8 @@ impl Client {
         Ok(self)
     }
 
-    /// Has segments record `name` as their creator or last editor.
+    /// Has segments record `name` as their creator or last editor, where the service runs without
+    /// authentication.
     pub fn with_actor(mut self, name: &str) -> Self {
         self.credentials.actor = Some(BinaryMetadataValue::from_bytes(name.as_bytes()));
         self

@@ -248,6 +248,34 @@ impl Tenant {
         }
     }
 
+    /// The first moment up to `latest` at which the clock has anything to do but an audit. If one
+    /// before `soon` is known already, ClickHouse is not asked.
+    pub(super) async fn first_moment_due(&self, soon: Time, latest: Time) -> Result<Time> {
+        let (now, workspace) = (self.now(), self.workspace());
+        let (mut first, edges) = {
+            let index = self.index.read();
+            let timetable = self.timetable.lock();
+            let is_daily = |entry: &Entry| {
+                entry.is_following()
+                    && entry.plan.as_ref().is_some_and(|plan| plan.triggers().daily)
+            };
+            let rebuilds = index.entries().filter_map(|entry| self.next_rebuild_of(&index, entry));
+            let moments = rebuilds
+                .filter_map(|(time, trigger)| (trigger != Trigger::Audit).then_some(time))
+                .chain(index.next_expiry())
+                .chain(timetable.appointments.keys().next().map(|(due, _)| *due))
+                .chain(index.entries().any(is_daily).then_some(timetable.next_day));
+            let edges: Vec<_> = index.edges.iter().map(|edge| Edge::clone(edge)).collect();
+            (moments.fold(latest, Time::min), edges)
+        };
+        if first >= soon {
+            for statement in rule::edge_scans(&edges, &workspace, now, first) {
+                self.clickhouse().moments(&statement, |_, _, due| first = first.min(due)).await?;
+            }
+        }
+        Ok(first)
+    }
+
     /// When the segment is next to be rebuilt without anyone asking, and why.
     pub(super) fn next_rebuild_of(&self, index: &Index, entry: &Entry) -> Option<(Time, Trigger)> {
         let build = &entry.segment.build;

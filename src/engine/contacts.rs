@@ -9,7 +9,8 @@ use super::index::Entry;
 use super::writer::crunch;
 use super::{Error, Outcome, RequestKey, Result, Tenant, Written, settings};
 use crate::model::{
-    Cause, Contact, ContactSet, DeletedContact, Field, FieldType, Invalid, Ordinal, Value, limits,
+    Caller, Cause, Contact, ContactSet, DeletedContact, Field, FieldType, Invalid, Ordinal, Value,
+    limits,
 };
 use crate::store::StoreError;
 
@@ -48,17 +49,21 @@ impl Tenant {
         })
     }
 
-    pub(super) async fn find_contact(&self, id: &str) -> Result<(Ordinal, Contact)> {
+    pub(super) async fn find_contact(
+        &self,
+        id: &str,
+        caller: &Caller,
+    ) -> Result<(Ordinal, Contact)> {
         // The id may be an email, so the error does not repeat it.
         let missing = || Error::NotFound { kind: "contact", name: String::new(), nearest: None };
-        let ordinal = self.index.read().contact(id).ok_or_else(missing)?;
+        let ordinal = self.index.read().contact_seen_by(id, caller).ok_or_else(missing)?;
         let contact = self.current_contacts(&ContactSet::from([ordinal])).await?.remove(&ordinal);
         Ok((ordinal, contact.ok_or_else(missing)?))
     }
 
     /// The contact's id as it is stored, and all its fields.
-    pub async fn contact(&self, id: &str) -> Result<(String, Projection)> {
-        let (_, contact) = self.find_contact(id).await?;
+    pub async fn contact(&self, id: &str, caller: &Caller) -> Result<(String, Projection)> {
+        let (_, contact) = self.find_contact(id, caller).await?;
         Ok((contact.id().to_owned(), project(&contact, self.workspace().fields.iter())))
     }
 
@@ -122,6 +127,7 @@ impl Tenant {
             let tombstone = |ordinal| DeletedContact {
                 ordinal,
                 id: index.contacts.id(ordinal).to_owned(),
+                owner: index.owners.owner_of(ordinal).to_owned(),
                 forget,
             };
             draft.commit.deleted_contacts = deleted.iter().map(tombstone).collect();

@@ -10,7 +10,7 @@ use super::evaluator::{Options, Target};
 use super::index::{Directory, Entry, Index, Tier};
 use super::{Error, ReadOptions, Result, RunStatus, Tenant, settings};
 use crate::model::rule::{Operator, Subject, Test};
-use crate::model::{Invalid, Revision, Rule, Segment, SegmentId, Status, Time, text};
+use crate::model::{Caller, Invalid, Revision, Rule, Segment, SegmentId, Status, Time, text};
 use crate::rule::{self, Plan};
 
 const OVERLAP_SEGMENTS: usize = 32;
@@ -69,13 +69,13 @@ pub struct Overlap {
 }
 
 impl Tenant {
-    pub fn segment_id(&self, segment: &str) -> Result<SegmentId> {
-        self.index.read().require(segment).map(Entry::id)
+    pub fn segment_id(&self, segment: &str, caller: &Caller) -> Result<SegmentId> {
+        self.index.read().require(segment, caller).map(Entry::id)
     }
 
-    pub fn describe(&self, id: SegmentId) -> Result<Described> {
+    pub fn describe(&self, id: SegmentId, caller: &Caller) -> Result<Described> {
         let index = self.index.read();
-        Ok(self.describe_entry(&index, index.require_id(id)?))
+        Ok(self.describe_entry(&index, index.require_id(id)?, caller))
     }
 
     /// Up to `limit` segments, in the order of their folded names, from behind `after`.
@@ -84,6 +84,7 @@ impl Tenant {
         filter: &SegmentFilter,
         after: &str,
         limit: usize,
+        caller: &Caller,
     ) -> Vec<Described> {
         let index = self.index.read();
         let search = text::fold_name(&filter.search);
@@ -104,14 +105,18 @@ impl Tenant {
         };
         let after = text::fold_name(after);
         let named = index
-            .entries()
+            .seen_by(caller)
             .filter(|entry| passes(&entry.segment))
             .map(|entry| (text::fold_name(entry.name()), entry));
         let sorted: BTreeMap<_, _> = named.filter(|(name, _)| *name > after).collect();
-        sorted.into_values().take(limit).map(|entry| self.describe_entry(&index, entry)).collect()
+        sorted
+            .into_values()
+            .take(limit)
+            .map(|entry| self.describe_entry(&index, entry, caller))
+            .collect()
     }
 
-    fn describe_entry(&self, index: &Index, entry: &Entry) -> Described {
+    fn describe_entry(&self, index: &Index, entry: &Entry, caller: &Caller) -> Described {
         let definition = entry.definition();
         let has_members = definition.is_stored() && !entry.is_pending();
         let run = entry.run.clone().map(|run| self.run_status(run));
@@ -134,6 +139,7 @@ impl Tenant {
                 .dependents
                 .iter()
                 .filter_map(|id| index.entry(*id))
+                .filter(|dependent| caller.sees(&dependent.segment))
                 .map(SegmentName::of)
                 .collect(),
             run,
@@ -207,6 +213,7 @@ impl Tenant {
         self: &Arc<Self>,
         segments: &[String],
         options: ReadOptions,
+        caller: &Caller,
     ) -> Result<Overlap> {
         if !(2..=OVERLAP_SEGMENTS).contains(&segments.len()) {
             return Err(Invalid::new(
@@ -217,7 +224,7 @@ impl Tenant {
         }
         let mut names = Vec::new();
         for segment in segments {
-            let id = self.prepare(segment, options).await?;
+            let id = self.prepare(segment, options, caller).await?;
             names.push(SegmentName::of(self.index.read().require_id(id)?.require_readable()?));
         }
         let ids: Vec<_> = names.iter().map(|name| name.id).collect();
@@ -232,6 +239,35 @@ impl Tenant {
         })
     }
 
+    /// Whether the caller sees the segment, which may have been deleted.
+    pub async fn shows_segment(&self, id: SegmentId, caller: &Caller) -> Result<bool> {
+        Ok(caller.sees_all
+            || self.segment_or_tombstone(id).await?.is_some_and(|segment| caller.sees(&segment)))
+    }
+
+    async fn segment_or_tombstone(&self, id: SegmentId) -> Result<Option<Arc<Segment>>> {
+        if let Some(entry) = self.index.read().entry(id) {
+            return Ok(Some(entry.segment.clone()));
+        }
+        Ok(self.mongo().segment_deleted_after(self.id, &id.to_string(), 0).await?.map(Arc::new))
+    }
+
+    /// Every segment that the caller sees and that has existed at any time after `revision`.
+    pub(super) async fn segments_since(
+        &self,
+        revision: Revision,
+        caller: &Caller,
+    ) -> Result<BTreeSet<SegmentId>> {
+        let living: Vec<_> = self.index.read().seen_by(caller).map(Entry::id).collect();
+        let deleted = self.mongo().segments_deleted_after(self.id, revision).await?;
+        Ok(deleted
+            .iter()
+            .filter(|segment| caller.sees(segment))
+            .map(|segment| segment.id)
+            .chain(living)
+            .collect())
+    }
+
     /// The names of `ids`, those of deleted segments included.
     pub async fn segment_names(
         &self,
@@ -239,16 +275,8 @@ impl Tenant {
     ) -> Result<HashMap<SegmentId, String>> {
         let mut names = HashMap::default();
         for id in ids {
-            let living = self.index.read().entry(id).map(|entry| entry.name().to_owned());
-            let name = match living {
-                Some(name) => Some(name),
-                None => self
-                    .mongo()
-                    .segment_deleted_after(self.id, &id.to_string(), 0)
-                    .await?
-                    .map(|segment| segment.definition.name),
-            };
-            names.extend(name.map(|name| (id, name)));
+            let segment = self.segment_or_tombstone(id).await?;
+            names.extend(segment.map(|segment| (id, segment.definition.name.clone())));
         }
         Ok(names)
     }

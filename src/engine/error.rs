@@ -1,5 +1,7 @@
 //! Why a call failed.
 
+use std::time::Duration;
+
 use crate::model::{Invalid, Revision, text};
 use crate::rule::RuleError;
 use crate::store::StoreError;
@@ -21,18 +23,25 @@ pub enum Error {
     /// The call is sound, but the workspace is not in a state for it. `reason` is part of the API.
     #[error("{message}")]
     Precondition { reason: &'static str, message: String },
+    #[error("{0}")]
+    Denied(String),
     #[error("revision {wanted} does not exist yet; the workspace is at {head}")]
     FutureRevision { wanted: Revision, head: Revision },
     #[error("that is older than the history that is kept; start again from a snapshot")]
     HistoryGone,
+    #[error("the workspace has since been restored from a backup; start again from a snapshot")]
+    Restored,
 
     // Trying again may help with all that follow.
     #[error("ClickHouse is too far behind to take more writes for now")]
     Backlogged,
     #[error("the caller read too slowly and missed messages; call again")]
     Lagged,
-    #[error("another replica holds this workspace")]
-    HeldElsewhere,
+    #[error("the workspace may have {allowed} {what} a minute; try again in {} s", retry_after.as_millis().div_ceil(1000))]
+    RateLimited { what: &'static str, allowed: u32, retry_after: Duration },
+    /// Nothing was changed, so the call can be sent to the replica that is.
+    #[error("the workspace is passing from one replica to another")]
+    NotWriter,
     #[error("the workspace is closing or being reloaded")]
     Closed,
     #[error(transparent)]
@@ -40,7 +49,7 @@ pub enum Error {
 }
 
 impl Error {
-    pub(super) fn not_found(kind: &'static str, name: &str) -> Self {
+    pub fn not_found(kind: &'static str, name: &str) -> Self {
         Error::NotFound { kind, name: text::excerpt(name), nearest: None }
     }
 
@@ -62,7 +71,7 @@ impl Error {
     pub(super) fn is_transient(&self) -> bool {
         match self {
             Error::Store(error) => error.is_transient(),
-            other => matches!(other, Error::Backlogged | Error::HeldElsewhere | Error::Closed),
+            other => matches!(other, Error::Backlogged | Error::NotWriter | Error::Closed),
         }
     }
 }

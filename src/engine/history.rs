@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Error, Pinned, Result, Tenant};
 use crate::model::{
-    Change, Delta, Invalid, LogPosition, Readiness, Revision, SegmentId, Time, text,
+    Caller, Change, Delta, Invalid, LogPosition, Readiness, Revision, SegmentId, Time, text,
 };
 use crate::store::clickhouse::{HistoryFilter, Lane};
 
@@ -23,13 +23,17 @@ pub struct PastMembership {
 pub type SizeHistory = Vec<(Time, u64)>;
 
 impl Tenant {
-    pub(super) async fn segment_even_if_deleted(&self, segment: &str) -> Result<SegmentId> {
-        let missing = match self.segment_id(segment) {
+    pub(super) async fn segment_even_if_deleted(
+        &self,
+        segment: &str,
+        caller: &Caller,
+    ) -> Result<SegmentId> {
+        let missing = match self.segment_id(segment, caller) {
             Ok(id) => return Ok(id),
             Err(missing) => missing,
         };
         let deleted = self.mongo().segment_deleted_after(self.id, segment, 0).await?;
-        deleted.map(|segment| segment.id).ok_or(missing)
+        deleted.filter(|segment| caller.sees(segment)).map(|segment| segment.id).ok_or(missing)
     }
 
     /// Up to `limit` deltas, oldest first, with whether more may follow and the revision read.
@@ -40,19 +44,24 @@ impl Tenant {
         (from, before): (Option<Time>, Option<Time>),
         after: Option<LogPosition>,
         limit: usize,
+        caller: &Caller,
     ) -> Result<(Vec<Delta>, bool, Revision)> {
+        let head = self.revision();
         let segments = match segment {
-            Some(segment) => Some(BTreeSet::from([self.segment_even_if_deleted(segment).await?])),
-            None => None,
+            Some(segment) => {
+                Some(BTreeSet::from([self.segment_even_if_deleted(segment, caller).await?]))
+            }
+            None if caller.sees_all => None,
+            None => Some(self.segments_since(0, caller).await?),
         };
         let filter = HistoryFilter {
             segments,
             contact_id: contact_id.map(|id| text::nfc(id).into_owned()),
+            owned_by: self.owned_by(caller, head).await?,
             from,
             before,
         };
         let after = after.unwrap_or(LogPosition::after(self.workspace().history_start.revision));
-        let head = self.revision();
         let (deltas, more) = self.stored_deltas(&filter, after, head, limit).await?;
         Ok((deltas, more, head))
     }
@@ -150,6 +159,7 @@ impl Tenant {
         contact_id: &str,
         from: Time,
         to: Time,
+        caller: &Caller,
     ) -> Result<PastMembership> {
         if to < from {
             return Err(Invalid::new("end_time", "is before the start").into());
@@ -159,14 +169,19 @@ impl Tenant {
         let (revision, is_member_now) = {
             let index = self.index.read();
             let standing = index
-                .contact(contact_id)
+                .contact_seen_by(contact_id, caller)
                 .zip(index.entry(id))
                 .map(|(contact, entry)| entry.membership.standing(contact));
             (index.revision, standing.is_some_and(|standing| standing.source().is_some()))
         };
         let contact_id = Some(text::nfc(contact_id).into_owned());
-        let filter =
-            HistoryFilter { segments: Some([id].into()), contact_id, ..HistoryFilter::default() };
+        let owned_by = self.owned_by(caller, revision).await?;
+        let filter = HistoryFilter {
+            segments: Some([id].into()),
+            contact_id,
+            owned_by,
+            ..HistoryFilter::default()
+        };
         // Enters and leaves alternate, so the first delta since the start tells all.
         let next =
             self.stored_deltas(&filter, LogPosition::after(start), revision, 1).await?.0.pop();

@@ -29,17 +29,24 @@ impl Tenant {
     }
 
     /// One round of upkeep. It rewrites data in ClickHouse only where there is something to remove.
+    /// A follower has only its own memory to tidy.
     pub async fn tidy(self: &Arc<Self>) -> Result<()> {
         let to_forget = self.index.read().contacts.to_forget().clone();
         let flushed = self.flushed_to_head().await?;
-        // Trimmed first, or a restart could flush from the log what is erased below.
-        self.trim().await?;
-        self.clickhouse().erase_deleted_contacts(&self.workspace()).await?;
+        if self.is_writer() {
+            self.as_writer(async {
+                // Marked first, or a restart could flush from the log what is erased below.
+                self.mark_flushed().await?;
+                self.clickhouse().erase_deleted_contacts(&self.workspace()).await?;
+                self.drop_old_history(flushed).await?;
+                self.reclaim_tombstones().await
+            })
+            .await?;
+        }
         if !to_forget.is_empty() {
             self.index.write().contacts.forget(&to_forget);
         }
-        self.drop_old_history(flushed).await?;
-        self.reclaim_tombstones().await
+        Ok(())
     }
 
     async fn drop_old_history(self: &Arc<Self>, flushed: u64) -> Result<()> {

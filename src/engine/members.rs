@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use super::evaluator::{Options, Target};
 use super::index::{Entry, Index};
+use super::rates::Costly;
 use super::writer::crunch;
 use super::{Error, MemberOrder, Projection, Result, SegmentName, Tenant};
 use crate::model::{
-    ContactSet, Field, Invalid, Member, Ordinal, Readiness, Refresh, Revision, SegmentId, Source,
-    Status, Time, Trigger, limits,
+    Caller, ContactSet, Field, Invalid, Member, Ordinal, Readiness, Refresh, Revision, SegmentId,
+    Source, Status, Time, Trigger, limits,
 };
-use crate::store::clickhouse::Lane;
+use crate::store::clickhouse::{Lane, OwnedBy};
 
 const EXPORT_BATCH: usize = 4_096;
 
@@ -48,11 +49,12 @@ impl Tenant {
         self: &Arc<Self>,
         segment: &str,
         options: ReadOptions,
+        caller: &Caller,
     ) -> Result<SegmentId> {
         self.reach(options.at_least_revision).await?;
         let (id, trigger) = {
             let index = self.index.read();
-            let entry = index.require(segment)?;
+            let entry = index.require(segment, caller)?;
             let build = &entry.segment.build;
             let is_too_old =
                 |max_age| build.built_at.is_none_or(|built_at| built_at + max_age <= self.now());
@@ -71,18 +73,30 @@ impl Tenant {
         };
         if let Some(trigger) = trigger {
             // Boxed, so that the many reads that need no rebuild do not carry its state.
-            Box::pin(self.refresh(id, trigger)).await?;
+            Box::pin(self.as_writer(async {
+                if options.fresh {
+                    self.spend(Costly::FreshRead(id)).await?;
+                }
+                self.refresh(id, trigger).await
+            }))
+            .await?;
         }
         Ok(id)
     }
 
-    pub async fn check(&self, segments: &[SegmentId], contact_ids: &[String]) -> Result<Checks> {
+    pub async fn check(
+        &self,
+        segments: &[SegmentId],
+        contact_ids: &[String],
+        caller: &Caller,
+    ) -> Result<Checks> {
         let checks = segments.len().saturating_mul(contact_ids.len());
         Invalid::check_limit("batch", checks, limits::BATCH_CHECKS, "checks")?;
         let now = self.now();
         let (mut answers, contacts, on_demand) = crunch(checks / 50, || {
             let index = self.index.read();
-            let contacts: Vec<_> = contact_ids.iter().map(|id| index.contact(id)).collect();
+            let contacts: Vec<_> =
+                contact_ids.iter().map(|id| index.contact_seen_by(id, caller)).collect();
             let mut answers =
                 Checks { revision: index.revision, segments: Vec::with_capacity(segments.len()) };
             let mut on_demand = Vec::new();
@@ -142,6 +156,7 @@ impl Tenant {
         after: Option<(&str, Time)>,
         page_size: usize,
         fields: &[Field],
+        caller: &Caller,
     ) -> Result<MemberPage> {
         let stored = {
             let index = self.index.read();
@@ -154,11 +169,12 @@ impl Tenant {
         let (revision, readiness, members) = match stored {
             Some((revision, readiness)) => {
                 self.flushed(Lane::Memberships, revision).await?;
+                let owned_by = self.owned_by(caller, revision).await?;
                 (
                     revision,
                     readiness,
                     self.clickhouse()
-                        .members((self.id, id), self.now(), order, after, page_size + 1)
+                        .members((self.id, id), owned_by, self.now(), order, after, page_size + 1)
                         .await?,
                 )
             }
@@ -175,7 +191,7 @@ impl Tenant {
                     pinned.revision,
                     pinned.readiness,
                     self.first_by_id(
-                        &pinned.members,
+                        &self.shown(pinned.members, caller),
                         after.map_or("", |(id, _)| id),
                         page_size + 1,
                     ),
@@ -192,6 +208,22 @@ impl Tenant {
             members: members.into_iter().zip(projections).collect(),
             has_more,
         })
+    }
+
+    /// Those of `contacts` that the caller sees.
+    pub fn shown(&self, contacts: ContactSet, caller: &Caller) -> ContactSet {
+        self.index.read().shown(contacts, caller)
+    }
+
+    /// The same for a query, as of `revision` or later.
+    pub(super) async fn owned_by(
+        &self,
+        caller: &Caller,
+        revision: Revision,
+    ) -> Result<Option<OwnedBy>> {
+        let Some(owner) = caller.only_owner() else { return Ok(None) };
+        self.flushed(Lane::Contacts, revision).await?;
+        Ok(Some(OwnedBy::new(&self.workspace(), owner)))
     }
 
     /// The `limit` of `contacts` whose ids come first behind `after`.
@@ -237,11 +269,12 @@ impl Tenant {
         &self,
         contact_id: &str,
         with_on_demand: bool,
+        caller: &Caller,
     ) -> Result<ContactSegments> {
         let now = self.now();
         let (mut found, contact, on_demand) = {
             let index = self.index.read();
-            let contact = index.contact(contact_id);
+            let contact = index.contact_seen_by(contact_id, caller);
             let mut found = ContactSegments {
                 revision: index.revision,
                 member_of: Vec::new(),
@@ -249,7 +282,7 @@ impl Tenant {
             };
             let mut on_demand = Vec::new();
             for entry in index
-                .entries()
+                .seen_by(caller)
                 .filter(|entry| contact.is_some() && entry.definition().status != Status::Draft)
             {
                 let standing =

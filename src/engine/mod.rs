@@ -9,50 +9,62 @@
 //! ```
 //!
 //! Only the writer changes anything. Everything else either follows its commits or asks it for one.
+//! One replica runs all of this for a workspace; the others keep only an index and watchers.
 
 mod clock;
+mod consumers;
 mod contacts;
 mod describe;
 mod error;
 mod evaluator;
 mod flusher;
-mod followers;
 mod history;
 mod index;
 mod janitor;
+mod keys;
 mod members;
 mod metrics;
 mod overrides;
+mod patrol;
 mod preview;
+mod rates;
 mod registry;
+mod role;
 mod runs;
 mod segments;
 mod settings;
 mod settle;
+mod tasks;
 mod tenant;
 mod time_source;
 mod verify;
 mod watch;
+mod workspaces;
 mod writer;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
+pub use self::consumers::ConsumerStatus;
 pub use self::contacts::Projection;
 pub use self::describe::{Described, Overlap, Reach, SegmentFilter, SegmentName};
 pub use self::error::{Error, Result};
-pub use self::followers::ConsumerStatus;
 pub use self::history::{PastMembership, SizeHistory};
 pub use self::index::Tier;
+pub use self::keys::{KEY_PREFIX, NewKey};
 pub use self::members::{
     Checks, ContactSegments, Export, Holding, MemberPage, Pinned, ReadOptions,
 };
 pub use self::metrics::Metrics;
 pub use self::overrides::{ImportMode, MemberImport, Override};
 pub use self::preview::{Estimate, Explanation, Preview, UnsavedRule, Validated};
-pub use self::registry::Engine;
+pub use self::rates::Rates;
+pub use self::registry::{Destination, Engine, Need};
+pub use self::role::Visit;
 pub use self::runs::RunStatus;
 pub use self::segments::SegmentEdit;
 pub use self::settle::{Outstanding, Wait};
@@ -63,6 +75,7 @@ pub use self::watch::{Batch, Notice, Start, WatchRequest, Watcher};
 pub use self::writer::{Outcome, Records, RequestKey, Written};
 use crate::store::Stores;
 pub use crate::store::clickhouse::{Budget, MemberOrder};
+pub use crate::store::redis::Replica;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -80,6 +93,13 @@ pub struct Config {
     pub checkpoint_rows: u64,
     /// The memory for each workspace's recent deltas. Watchers further behind read ClickHouse.
     pub feed_bytes: usize,
+    /// The memory for each workspace's contacts and events that ClickHouse does not have yet.
+    pub backlog_bytes: usize,
+    /// How long flushed commits stay in the log, for followers that are behind.
+    pub log_retention: Duration,
+    /// A workspace that gets no call for this long is unloaded.
+    pub idle_timeout: Option<Duration>,
+    pub rates: Rates,
 }
 
 impl Default for Config {
@@ -92,7 +112,18 @@ impl Default for Config {
             lease_term: Duration::from_secs(5),
             checkpoint_rows: 50_000,
             feed_bytes: 16 << 20,
+            backlog_bytes: 128 << 20,
+            log_retention: Duration::from_secs(15),
+            idle_timeout: None,
+            rates: Rates::default(),
         }
+    }
+}
+
+impl Config {
+    /// How often a replica renews its leases and looks for news that no signal has brought.
+    pub fn heartbeat(&self) -> Duration {
+        self.lease_term / 4
     }
 }
 
@@ -105,5 +136,15 @@ struct Services {
     /// Served first come, first served, and no workspace queues for more than two.
     rebuild_slots: Semaphore,
     /// This process, as leases name it.
-    replica: String,
+    replica: Replica,
+    roster: RwLock<patrol::Roster>,
+    /// Cancelled once this replica has begun to shut down.
+    leaving: CancellationToken,
+}
+
+impl Services {
+    /// One with this replica's own URL is the process that it has replaced.
+    fn is_other(&self, replica: &Replica) -> bool {
+        replica.url() != self.replica.url()
+    }
 }

@@ -7,7 +7,7 @@ use super::flusher::Backlog;
 use super::index::{Entry, Index};
 use super::segments::is_archived;
 use super::{Outcome, RequestKey, Result, Tenant, Written};
-use crate::model::{Cause, ContactSet, Invalid, Pin, SegmentId, Status, Time, limits};
+use crate::model::{Caller, Cause, ContactSet, Invalid, Pin, SegmentId, Status, Time, limits};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Override {
@@ -27,6 +27,7 @@ pub enum ImportMode {
 /// The contacts of an import, gathered over any number of messages and then committed at once.
 pub struct MemberImport {
     tenant: Arc<Tenant>,
+    caller: Caller,
     segment: SegmentId,
     mode: ImportMode,
     contacts: ContactSet,
@@ -40,13 +41,14 @@ impl Tenant {
         segment: &str,
         contact_ids: &[String],
         action: Override,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<Vec<Outcome>>> {
         Invalid::check_limit("batch", contact_ids.len(), limits::BATCH_RECORDS, "records")?;
         self.room(Backlog::has_room_for_writes).await?;
         self.transact(key, |draft| {
             let (index, now) = (draft.index, draft.time());
-            let entry = takes_members(index.require(segment)?)?;
+            let entry = takes_members(index.require_to_act(segment, caller)?)?;
             let until = |ttl| {
                 Invalid::check_duration("the time until expiry", ttl, Duration::from_millis(1))?;
                 Ok::<_, Invalid>(Some(Pin::In { until: Some(now + ttl) }))
@@ -59,7 +61,7 @@ impl Tenant {
                 Override::Clear => None,
             };
             let mut contacts = ContactSet::new();
-            let outcomes = contact_ids.iter().map(|id| match index.contact(id) {
+            let outcomes = contact_ids.iter().map(|id| match index.contact_seen_by(id, caller) {
                 Some(contact)
                     if entry.membership.standing(contact).pin() != pin
                         && contacts.insert(contact) =>
@@ -76,10 +78,16 @@ impl Tenant {
         .await
     }
 
-    pub fn begin_import(self: &Arc<Self>, segment: &str, mode: ImportMode) -> Result<MemberImport> {
-        let segment = takes_members(self.index.read().require(segment)?)?.id();
+    pub fn begin_import(
+        self: &Arc<Self>,
+        segment: &str,
+        mode: ImportMode,
+        caller: &Caller,
+    ) -> Result<MemberImport> {
+        let segment = takes_members(self.index.read().require_to_act(segment, caller)?)?.id();
         Ok(MemberImport {
             tenant: self.clone(),
+            caller: caller.clone(),
             segment,
             mode,
             contacts: ContactSet::new(),
@@ -93,7 +101,7 @@ impl MemberImport {
         Invalid::check_limit("batch", contact_ids.len(), limits::BATCH_RECORDS, "records")?;
         let index: &Index = &self.tenant.index.read();
         for id in contact_ids {
-            match index.contact(id) {
+            match index.contact_seen_by(id, &self.caller) {
                 Some(contact) => drop(self.contacts.insert(contact)),
                 None => self.not_found += 1,
             }

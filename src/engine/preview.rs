@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::evaluator::{Options, Pass, Target};
 use super::index::Directory;
 use super::members::unstored_targets;
+use super::rates::Costly;
 use super::{Error, Projection, Result, Tenant};
 use crate::model::sql::Statement;
 use crate::model::{
-    ContactSet, Field, Invalid, Readiness, Revision, Rule, SegmentId, Standing, Time, text,
+    Caller, ContactSet, Field, Invalid, Readiness, Revision, Rule, SegmentId, Standing, Time, text,
 };
 use crate::rule::explain::{self, Explainer};
 use crate::rule::{self, Checked, Moment, Plan, Source, Warning};
@@ -40,6 +41,8 @@ pub struct Preview {
     pub base: u64,
     /// The first by id.
     pub sample: Vec<(String, Projection)>,
+    /// Whether the caller sees more of them than the sample holds.
+    pub is_sample_truncated: bool,
     pub warnings: Vec<Warning>,
 }
 
@@ -67,13 +70,20 @@ pub struct Explanation {
 
 impl Tenant {
     /// Checks a rule as if it were saved: as `segment`'s, if one is given.
-    pub fn validate(&self, source: Source, segment: Option<&str>) -> Result<Validated> {
+    pub fn validate(
+        &self,
+        source: Source,
+        segment: Option<&str>,
+        caller: &Caller,
+    ) -> Result<Validated> {
         let index = self.index.read();
-        let owner = segment.map(|segment| index.require(segment)).transpose()?;
-        let directory = owner.map_or_else(
-            || Directory::open(&index),
-            |owner| Directory::for_segment(&index, owner.id(), owner.definition()),
-        );
+        let owner = segment.map(|segment| index.require(segment, caller)).transpose()?;
+        let directory = owner
+            .map_or_else(
+                || Directory::open(&index),
+                |owner| Directory::for_segment(&index, owner.id(), owner.definition()),
+            )
+            .written_by(Some(caller));
         let Checked { rule, warnings } = rule::check(source, &index.workspace, &directory)?;
         Ok(Validated { text: rule::print(&rule, &directory), rule, warnings })
     }
@@ -127,8 +137,10 @@ impl Tenant {
         unsaved: UnsavedRule,
         sample_size: usize,
         fields: &[Field],
+        caller: &Caller,
     ) -> Result<Preview> {
-        let Validated { rule, mut warnings, .. } = self.validate(unsaved.source, None)?;
+        let Validated { rule, mut warnings, .. } = self.validate(unsaved.source, None, caller)?;
+        self.spend(Costly::Preview).await?;
         let exclusions = rule::unset_exclusions(&rule, &Directory::open(&self.index.read()));
         let rules: Vec<_> = [&rule, &Rule::Everyone]
             .into_iter()
@@ -141,23 +153,27 @@ impl Tenant {
         let left_out = exclusions.iter().zip(sets).filter(|(_, contacts)| !contacts.is_empty());
         warnings.extend(left_out.map(|(exclusion, contacts)| exclusion.warning(contacts.len())));
 
+        let (count, shown) = (members.len(), self.shown(members, caller));
         let first =
-            if sample_size == 0 { Vec::new() } else { self.first_by_id(&members, "", sample_size) };
+            if sample_size == 0 { Vec::new() } else { self.first_by_id(&shown, "", sample_size) };
         let projections = self
             .project(&first.iter().map(|member| member.ordinal).collect::<Vec<_>>(), fields)
             .await?;
-        let sample = first.into_iter().map(|member| member.contact_id).zip(projections).collect();
+        let sample: Vec<_> =
+            first.into_iter().map(|member| member.contact_id).zip(projections).collect();
         Ok(Preview {
             revision: pass.revision,
-            count: members.len(),
+            count,
+            is_sample_truncated: (sample.len() as u64) < shown.len(),
             base: base.len(),
             sample,
             warnings,
         })
     }
 
-    pub async fn estimate(&self, unsaved: UnsavedRule) -> Result<Estimate> {
-        let rule = self.validate(unsaved.source, None)?.rule;
+    pub async fn estimate(&self, unsaved: UnsavedRule, caller: &Caller) -> Result<Estimate> {
+        let rule = self.validate(unsaved.source, None, caller)?.rule;
+        self.spend(Costly::Estimate).await?;
         let contacts = self.contact_count();
         let one_in = u32::try_from(contacts / ESTIMATE_SAMPLE).unwrap_or(u32::MAX);
         let options = Options {
@@ -172,8 +188,13 @@ impl Tenant {
         Ok(Estimate { revision: pass.revision, count, low, high, sampled, contacts })
     }
 
-    pub async fn explain(self: &Arc<Self>, id: SegmentId, contact_id: &str) -> Result<Explanation> {
-        let (ordinal, contact) = self.find_contact(contact_id).await?;
+    pub async fn explain(
+        self: &Arc<Self>,
+        id: SegmentId,
+        contact_id: &str,
+        caller: &Caller,
+    ) -> Result<Explanation> {
+        let (ordinal, contact) = self.find_contact(contact_id, caller).await?;
         let scope = ContactSet::from([ordinal]);
         let (mut explanation, explainer, named) = {
             let index = self.index.read();

@@ -1,35 +1,52 @@
-//! Which workspaces exist, and keeping each of them open.
+//! The workspaces that this replica has loaded, and where a call about one has to go.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
-use parking_lot::RwLock;
-use tokio::sync::{Mutex, Semaphore};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::task::TaskTracker;
 
-use super::{Config, Error, Metrics, Result, Services, Tenant, TimeSource, settings};
-use crate::model::{Settings, Workspace};
+use super::{Config, Error, Metrics, Result, Services, Tenant, TimeSource, Visit};
 use crate::store::Stores;
+use crate::store::redis::{Replica, Signal};
 
-/// How soon a workspace that closed, or that another replica made, is opened without being asked for.
-const PATROL_INTERVAL: Duration = Duration::from_secs(5);
+type Loading = Shared<BoxFuture<'static, Result<Arc<Tenant>>>>;
 
 pub struct Engine {
-    services: Arc<Services>,
+    pub(super) services: Arc<Services>,
     open: RwLock<HashMap<String, Arc<Tenant>>>,
-    /// One lock for each name being opened, so that a large workspace holds up no other.
-    opening: parking_lot::Mutex<HashMap<String, std::sync::Weak<Mutex<()>>>>,
-    stopping: CancellationToken,
+    loading: Mutex<HashMap<String, Loading>>,
+    pub(super) stopping: CancellationToken,
+    pub(super) patrols: TaskTracker,
+}
+
+/// What a call needs of the replica that answers it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// Any index: this replica's, or the writer's while that is loading.
+    Index,
+    /// This replica's index.
+    OwnIndex,
+    Writer,
+}
+
+pub enum Destination {
+    Here(Visit),
+    Elsewhere(Replica),
 }
 
 impl Engine {
-    /// Must run on a multi-threaded runtime.
-    pub fn start(stores: Stores, config: Config, time: TimeSource) -> Arc<Self> {
+    /// Other replicas reach this one at `url`. Must run on a multi-threaded runtime.
+    pub fn start(stores: Stores, config: Config, time: TimeSource, url: &str) -> Arc<Self> {
         let services = Services {
             rebuild_slots: Semaphore::new(config.rebuild_slots),
-            replica: ulid::Ulid::generate().to_string(),
+            replica: Replica::new(url),
+            roster: RwLock::default(),
+            leaving: CancellationToken::new(),
             metrics: Arc::default(),
             stores,
             config,
@@ -38,144 +55,154 @@ impl Engine {
         let engine = Arc::new(Self {
             services: Arc::new(services),
             open: RwLock::default(),
-            opening: Default::default(),
+            loading: Mutex::default(),
             stopping: CancellationToken::new(),
+            patrols: TaskTracker::new(),
         });
-        tokio::spawn(engine.stopping.clone().run_until_cancelled_owned(engine.clone().patrol()));
+        engine.start_patrols();
         engine
     }
 
-    pub async fn workspace(self: &Arc<Self>, name: &str) -> Result<Arc<Tenant>> {
-        if let Some(tenant) = self.already_open(name) {
-            return Ok(tenant);
-        }
-        // In a task of its own, so that callers who give up do not keep restarting a long load.
-        let (engine, name) = (self.clone(), name.to_owned());
-        tokio::spawn(async move { engine.open(&name).await }).await.map_err(|_| Error::Closed)?
+    pub fn metrics(&self) -> &Arc<Metrics> {
+        &self.services.metrics
     }
 
-    fn already_open(&self, name: &str) -> Option<Arc<Tenant>> {
+    pub fn config(&self) -> &Config {
+        &self.services.config
+    }
+
+    pub fn time(&self) -> &TimeSource {
+        &self.services.time
+    }
+
+    /// [`Error::NotWriter`] means that the workspace is between writers; asking again will help.
+    pub async fn route(self: &Arc<Self>, name: &str, need: Need) -> Result<Destination> {
+        match self.loaded(name) {
+            Some(tenant) if need != Need::Writer || tenant.is_writer() => {
+                Ok(Destination::Here(Visit::to(tenant)))
+            }
+            loaded => Box::pin(self.route_slowly(name, need, loaded)).await,
+        }
+    }
+
+    async fn route_slowly(
+        self: &Arc<Self>,
+        name: &str,
+        need: Need,
+        loaded: Option<Arc<Tenant>>,
+    ) -> Result<Destination> {
+        let tenant = match loaded {
+            Some(tenant) => tenant,
+            None => {
+                let loading = self.load(name);
+                if need != Need::OwnIndex
+                    && let Some(writer) = self.writer_of(name).await?
+                {
+                    return Ok(Destination::Elsewhere(writer));
+                }
+                loading.await?
+            }
+        };
+        let tenant = Visit::to(tenant);
+        if need != Need::Writer {
+            return Ok(Destination::Here(tenant));
+        }
+        let known = || match tenant.is_writer() {
+            true => Some(None),
+            false => tenant.other_writer().map(Some),
+        };
+        if known().is_none() {
+            tenant.mongo().head(tenant.id).await?;
+            tenant.renew_lease().await?;
+        }
+        match tokio::time::timeout(self.config().heartbeat(), tenant.until(known)).await {
+            Ok(Ok(None)) => Ok(Destination::Here(tenant)),
+            Ok(Ok(Some(writer))) => Ok(Destination::Elsewhere(writer)),
+            _ => Err(Error::NotWriter),
+        }
+    }
+
+    /// The other replica that holds the lease, if Redis knows of one.
+    async fn writer_of(&self, name: &str) -> Result<Option<Replica>> {
+        let id = self.find_workspace(name).await?.id;
+        let holder = self.services.stores.redis.lease_holder(id).await.unwrap_or_default();
+        Ok(holder.filter(|holder| self.services.is_other(holder)))
+    }
+
+    /// The replica that [`Engine::route`] named did not turn out to be the writer.
+    pub fn doubt_route(&self, name: &str) {
+        if let Some(tenant) = self.loaded(name) {
+            tenant.hear(Signal::LookAgain);
+        }
+    }
+
+    pub fn loaded(&self, name: &str) -> Option<Arc<Tenant>> {
         self.open.read().get(name).filter(|tenant| !tenant.is_closed()).cloned()
     }
 
-    async fn lock_name(&self, name: &str) -> tokio::sync::OwnedMutexGuard<()> {
-        let lock = {
-            let mut opening = self.opening.lock();
-            opening.retain(|_, lock| lock.strong_count() > 0);
-            let lock = opening.get(name).and_then(std::sync::Weak::upgrade).unwrap_or_default();
-            opening.insert(name.to_owned(), Arc::downgrade(&lock));
-            lock
-        };
-        lock.lock_owned().await
+    pub(super) fn tenants(&self) -> Vec<Arc<Tenant>> {
+        self.open.read().values().filter(|tenant| !tenant.is_closed()).cloned().collect()
     }
 
-    async fn open(&self, name: &str) -> Result<Arc<Tenant>> {
-        let _name = self.lock_name(name).await;
-        if let Some(tenant) = self.already_open(name) {
-            return Ok(tenant);
+    /// Starts at once, and goes on if the callers give up, so that they cannot keep restarting it.
+    pub(super) fn load(self: &Arc<Self>, name: &str) -> Loading {
+        let mut loading = self.loading.lock();
+        let start = || {
+            let (engine, name) = (self.clone(), name.to_owned());
+            let task = tokio::spawn(async move {
+                // In a task of its own again, so that the name is released even after a panic.
+                let outcome = tokio::spawn(engine.clone().load_now(name.clone())).await;
+                engine.loading.lock().remove(&name);
+                outcome.map_err(|_| Error::Closed)?
+            });
+            task.map(|outcome| outcome.map_err(|_| Error::Closed)?).boxed().shared()
+        };
+        loading.entry(name.to_owned()).or_insert_with(start).clone()
+    }
+
+    async fn load_now(self: Arc<Self>, name: String) -> Result<Arc<Tenant>> {
+        let previous = self.open.read().get(&name).cloned();
+        match previous {
+            Some(tenant) if !tenant.is_closed() => return Ok(tenant),
+            // Or it could yet give up the lease that the next has taken.
+            Some(tenant) => tenant.close().await,
+            None => {}
         }
-        self.open.write().remove(name);
-        let found = self.services.stores.mongo.workspace_named(name).await?;
-        let workspace = found.ok_or_else(|| Error::not_found("workspace", name))?;
+        let workspace = self.find_workspace(&name).await?;
         let opening = Tenant::open(self.services.clone(), workspace, self.stopping.child_token());
-        let tenant = self.stopping.run_until_cancelled(opening).await.ok_or(Error::Closed)??;
-        self.open.write().insert(name.to_owned(), tenant.clone());
+        let opened = self.stopping.run_until_cancelled(opening).await.ok_or(Error::Closed)?;
+        self.metrics().count_load(&name, opened.is_err());
+        let tenant = opened?;
+        self.open.write().insert(name, tenant.clone());
+        tokio::spawn(self.forget_once_closed(tenant.clone()));
         Ok(tenant)
     }
 
-    pub async fn create_workspace(
-        self: &Arc<Self>,
-        name: &str,
-        settings: Settings,
-    ) -> Result<Arc<Tenant>> {
-        let workspace = Workspace::new(name, settings.check()?, self.services.time.now())?;
-        settings::check_channels(&workspace)?;
-        if !self.services.stores.mongo.create_workspace(&workspace).await? {
-            return Err(Error::AlreadyExists { kind: "workspace", name: workspace.name });
-        }
-        self.workspace(name).await
-    }
-
-    /// In the order of their names.
-    pub async fn workspaces(&self, after_name: &str, limit: usize) -> Result<Vec<Workspace>> {
-        Ok(self.services.stores.mongo.workspaces(after_name, limit).await?)
-    }
-
-    /// Frees the name at once. The data is purged in the background, by this replica or the next.
-    pub async fn delete_workspace(self: &Arc<Self>, name: &str) -> Result<()> {
-        let tenant = self.workspace(name).await?;
-        let _name = self.lock_name(name).await;
-        let (workspace, stores) = (tenant.workspace(), &self.services.stores);
+    async fn forget_once_closed(self: Arc<Self>, tenant: Arc<Tenant>) {
+        tenant.tasks.ended.cancelled().await;
         tenant.close().await;
-        self.open.write().remove(name);
-        stores.clickhouse.drop_contacts_view(&workspace).await?;
-        Ok(stores.mongo.retire_workspace(workspace.id).await?)
+        self.open.write().retain(|_, open| !Arc::ptr_eq(open, &tenant));
     }
 
-    /// Gauges that are worked out on demand are brought up to date first.
-    pub async fn metrics(&self) -> Arc<Metrics> {
-        let mut lags = Vec::new();
-        for tenant in self.tenants() {
-            let consumers = tenant.consumers().await.unwrap_or_default();
-            lags.extend(
-                consumers
-                    .into_iter()
-                    .map(|status| (tenant.name.clone(), status.consumer.name, status.lag)),
-            );
-        }
-        self.services.metrics.set_consumer_lags(lags);
-        self.services.metrics.clone()
+    /// Takes on no more workspaces, and has the other replicas ask for those that it writes.
+    pub fn leave(&self) {
+        self.services.leaving.cancel();
     }
 
-    fn tenants(&self) -> Vec<Arc<Tenant>> {
-        self.open.read().values().cloned().collect()
+    pub fn is_leaving(&self) -> bool {
+        self.services.leaving.is_cancelled()
     }
 
     /// Flushes what it can, ends every stream and hands back the leases. Skipping this loses nothing.
     pub async fn stop(&self) {
-        futures::future::join_all(self.tenants().iter().map(|tenant| tenant.drain())).await;
+        self.leave();
+        let tenants = self.tenants();
+        futures::future::join_all(tenants.iter().map(|tenant| tenant.drain())).await;
         self.stopping.cancel();
-        let tenants = std::mem::take(&mut *self.open.write());
-        futures::future::join_all(tenants.values().map(|tenant| tenant.close())).await;
-    }
-
-    /// A workspace has to be open for its clock and schedules to run.
-    async fn patrol(self: Arc<Self>) {
-        let mut errands: HashMap<_, AbortOnDropHandle<()>> = HashMap::default();
-        let mongo = &self.services.stores.mongo;
-        loop {
-            errands.retain(|_, errand| !errand.is_finished());
-            let living = mongo.workspaces("", 0).await.unwrap_or_default();
-            let closed =
-                living.into_iter().filter(|workspace| self.already_open(&workspace.name).is_none());
-            let retired = mongo.retired_workspaces().await.unwrap_or_default();
-            for (workspace, is_retired) in
-                closed.map(|w| (w, false)).chain(retired.into_iter().map(|w| (w, true)))
-            {
-                errands.entry(workspace.id).or_insert_with(|| {
-                    AbortOnDropHandle::new(tokio::spawn(self.clone().attend(workspace, is_retired)))
-                });
-            }
-            tokio::time::sleep(PATROL_INTERVAL).await;
-        }
-    }
-
-    async fn attend(self: Arc<Self>, workspace: Workspace, is_retired: bool) {
-        let outcome = if is_retired {
-            self.purge(&workspace).await
-        } else {
-            self.open(&workspace.name).await.map(drop)
-        };
-        match outcome {
-            Ok(()) | Err(Error::HeldElsewhere | Error::Closed | Error::NotFound { .. }) => {}
-            Err(error) => {
-                tracing::warn!(workspace = workspace.name, is_retired, %error, "cannot attend to a workspace")
-            }
-        }
-    }
-
-    async fn purge(&self, workspace: &Workspace) -> Result<()> {
-        self.services.stores.clickhouse.purge_workspace(workspace).await?;
-        Ok(self.services.stores.mongo.purge_workspace(workspace.id).await?)
+        self.patrols.close();
+        self.patrols.wait().await;
+        let sign_off = self.attend();
+        let closing = futures::future::join_all(tenants.iter().map(|tenant| tenant.close()));
+        let _ = tokio::join!(sign_off, closing);
     }
 }

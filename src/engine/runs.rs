@@ -7,10 +7,11 @@ use futures::Stream;
 use tokio::sync::broadcast::error::RecvError;
 
 use super::index::Entry;
+use super::rates::Costly;
 use super::settle::Lag;
 use super::writer::Draft;
 use super::{Error, RequestKey, Result, Tenant, Written};
-use crate::model::{Run, RunId, RunState, Segment, SegmentId, Trigger};
+use crate::model::{Caller, Run, RunId, RunState, Segment, SegmentId, Trigger};
 use crate::store::mongo::RunFilter;
 
 pub struct RunStatus {
@@ -24,13 +25,15 @@ impl Tenant {
     pub async fn rebuild(
         self: &Arc<Self>,
         segments: Option<&[String]>,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<Vec<RunId>>> {
+        self.spend(Costly::Rebuild).await?;
         self.transact(key, |draft| {
             let index = draft.index;
             let mut entries: Vec<&Entry> = match segments {
-                Some(names) => names.iter().map(|name| index.require(name)).collect::<Result<_>>()?,
-                None => index.entries().filter(|entry| entry.definition().is_evaluated()).collect(),
+                Some(names) => names.iter().map(|name| index.require_to_act(name, caller)).collect::<Result<_>>()?,
+                None => index.entries().filter(|entry| entry.definition().is_evaluated() && caller.may_act_on(&entry.segment)).collect(),
             };
             let mut seen = foldhash::HashSet::default();
             entries.retain(|entry| seen.insert(entry.id()));
@@ -69,6 +72,7 @@ impl Tenant {
     pub async fn cancel_runs(
         self: &Arc<Self>,
         run: Option<RunId>,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<Vec<RunId>>> {
         let cancelled = self
@@ -76,12 +80,16 @@ impl Tenant {
                 let is_chosen = |entry: &&Entry| {
                     entry.run.as_ref().is_some_and(|open| run.is_none_or(|run| run == open.id))
                 };
-                draft.index.entries().filter(is_chosen).for_each(|entry| draft.cancel_run(entry));
+                for entry in draft.index.seen_by(caller).filter(is_chosen) {
+                    if run.is_some() || caller.may_act_on(&entry.segment) {
+                        draft.cancel_run(entry.require_right(caller)?);
+                    }
+                }
                 Ok(draft.commit.runs.iter().map(|run| run.id).collect::<Vec<_>>())
             })
             .await?;
         if let Some(run) = run.filter(|_| cancelled.value.is_empty()) {
-            self.run(run).await?;
+            self.run(run, caller).await?;
             return Err(Error::precondition(
                 "RUN_FINISHED",
                 format!("run {run} has finished already"),
@@ -90,13 +98,11 @@ impl Tenant {
         Ok(cancelled)
     }
 
-    pub async fn run(&self, id: RunId) -> Result<RunStatus> {
-        let run = self
-            .mongo()
-            .run(self.id, id)
-            .await?
-            .ok_or_else(|| Error::not_found("run", &id.to_string()))?;
-        Ok(self.run_status(run))
+    pub async fn run(&self, id: RunId, caller: &Caller) -> Result<RunStatus> {
+        match self.mongo().run(self.id, id).await? {
+            Some(run) if self.shows_segment(run.segment, caller).await? => Ok(self.run_status(run)),
+            _ => Err(Error::not_found("run", &id.to_string())),
+        }
     }
 
     /// Newest first.
@@ -106,8 +112,15 @@ impl Tenant {
         only_open: bool,
         before: Option<RunId>,
         limit: usize,
+        caller: &Caller,
     ) -> Result<Vec<RunStatus>> {
-        let filter = RunFilter { segment, state: only_open.then_some(RunState::Open), before };
+        let segments = match segment {
+            None if !caller.sees_all => {
+                Some(self.segments_since(0, caller).await?.into_iter().collect())
+            }
+            one => one.map(|segment| vec![segment]),
+        };
+        let filter = RunFilter { segments, state: only_open.then_some(RunState::Open), before };
         Ok(self
             .mongo()
             .runs(self.id, filter, limit)
@@ -130,7 +143,7 @@ impl Tenant {
 
     /// Every run that finishes from now on. The stream ends with an error, or not at all.
     pub fn finished_runs(&self) -> impl Stream<Item = Result<Run>> + use<> {
-        let state = (self.finished_runs.subscribe(), self.closed.clone());
+        let state = (self.finished_runs.subscribe(), self.tasks.ended.clone());
         futures::stream::try_unfold(state, |(mut runs, closed)| async move {
             match closed.run_until_cancelled(runs.recv()).await {
                 Some(Ok(run)) => Ok(Some((run, (runs, closed)))),

@@ -9,8 +9,8 @@ use super::index::{Directory, Entry, Index};
 use super::writer::Draft;
 use super::{Error, RequestKey, Result, Tenant, Written};
 use crate::model::{
-    Build, Cause, Definition, Freshness, Invalid, Refresh, Rule, Segment, SegmentId, Status,
-    Trigger, limits, text,
+    Build, Caller, Cause, Definition, Freshness, Invalid, Refresh, Rule, Segment, SegmentId,
+    Status, Trigger, limits, text,
 };
 use crate::rule::{self, Source};
 
@@ -29,7 +29,13 @@ pub struct SegmentEdit {
 
 impl SegmentEdit {
     /// Applies everything, and checks the result as the segment `id`.
-    fn apply(self, base: &Definition, id: SegmentId, index: &Index) -> Result<Definition> {
+    fn apply(
+        self,
+        base: &Definition,
+        id: SegmentId,
+        index: &Index,
+        caller: &Caller,
+    ) -> Result<Definition> {
         let base = base.clone();
         let mut definition = Definition {
             name: self.name.unwrap_or(base.name),
@@ -41,6 +47,7 @@ impl SegmentEdit {
             status: self.status.unwrap_or(base.status),
             destinations: self.destinations.unwrap_or(base.destinations),
         };
+        let author = self.rule.is_some().then_some(caller);
         // An unchanged rule is checked again too: what it may name depends on the status and mode.
         if let Some(source) =
             self.rule.unwrap_or_else(|| base.rule.map(|rule| Source::Tree(Rule::clone(&rule))))
@@ -48,7 +55,7 @@ impl SegmentEdit {
             let checked = rule::check(
                 source,
                 &index.workspace,
-                &Directory::for_segment(index, id, &definition),
+                &Directory::for_segment(index, id, &definition).written_by(author),
             )?;
             definition.rule = Some(Arc::new(checked.rule));
         }
@@ -66,10 +73,10 @@ impl Tenant {
     pub async fn create_segment(
         self: &Arc<Self>,
         edit: SegmentEdit,
-        actor: &str,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<SegmentId>> {
-        self.transact(key, |draft| create(draft, edit, &Definition::default(), actor)).await
+        self.transact(key, |draft| create(draft, edit, &Definition::default(), caller)).await
     }
 
     /// Copies the definition, but not the overrides, imports or destinations.
@@ -77,18 +84,18 @@ impl Tenant {
         self: &Arc<Self>,
         segment: &str,
         name: Option<String>,
-        actor: &str,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<SegmentId>> {
         self.transact(key, |draft| {
-            let original = draft.index.require(segment)?.definition();
+            let original = draft.index.require_to_act(segment, caller)?.definition();
             let edit = SegmentEdit {
                 name: Some(name.unwrap_or_else(|| copy_name(draft.index, &original.name))),
                 status: (original.status == Status::Archived).then_some(Status::Active),
                 destinations: Some(BTreeSet::new()),
                 ..SegmentEdit::default()
             };
-            create(draft, edit, original, actor)
+            create(draft, edit, original, caller)
         })
         .await
     }
@@ -98,11 +105,11 @@ impl Tenant {
         segment: &str,
         edit: SegmentEdit,
         expected_version: Option<NonZeroU32>,
-        actor: &str,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<SegmentId>> {
         self.transact(key, |draft| {
-            let entry = at_version(draft.index, segment, expected_version)?;
+            let entry = at_version(draft.index, segment, expected_version, caller)?;
             match (entry.definition().status, edit.status) {
                 (Status::Archived, _) => return Err(is_archived(entry)),
                 (Status::Active, Some(Status::Draft)) => {
@@ -115,9 +122,9 @@ impl Tenant {
                 }
                 _ => {}
             }
-            let definition = edit.apply(entry.definition(), entry.id(), draft.index)?;
+            let definition = edit.apply(entry.definition(), entry.id(), draft.index, caller)?;
             if entry.definition().is_stored() && !definition.is_stored() {
-                check_unused(draft.index, entry, Definition::is_stored)?;
+                check_unused(draft.index, entry, caller, Definition::is_stored)?;
                 let membership = &entry.membership;
                 if [&membership.pinned_in, &membership.pinned_out, &membership.imported]
                     .iter()
@@ -128,7 +135,7 @@ impl Tenant {
                     return Err(Error::precondition("HAS_OVERRIDES", problem));
                 }
             }
-            Ok(revise(draft, entry, definition, actor))
+            Ok(revise(draft, entry, definition, caller))
         })
         .await
     }
@@ -137,17 +144,17 @@ impl Tenant {
         self: &Arc<Self>,
         segment: &str,
         expected_version: Option<NonZeroU32>,
-        actor: &str,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<SegmentId>> {
         self.transact(key, |draft| {
-            let entry = at_version(draft.index, segment, expected_version)?;
-            check_unused(draft.index, entry, |user| user.status != Status::Archived)?;
+            let entry = at_version(draft.index, segment, expected_version, caller)?;
+            check_unused(draft.index, entry, caller, |user| user.status != Status::Archived)?;
             Ok(revise(
                 draft,
                 entry,
                 Definition { status: Status::Archived, ..entry.definition().clone() },
-                actor,
+                caller,
             ))
         })
         .await
@@ -157,11 +164,11 @@ impl Tenant {
         self: &Arc<Self>,
         segment: &str,
         expected_version: Option<NonZeroU32>,
-        actor: &str,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<SegmentId>> {
         self.transact(key, |draft| {
-            let entry = at_version(draft.index, segment, expected_version)?;
+            let entry = at_version(draft.index, segment, expected_version, caller)?;
             if entry.definition().status != Status::Archived {
                 return Err(Error::precondition(
                     "NOT_ARCHIVED",
@@ -169,8 +176,8 @@ impl Tenant {
                 ));
             }
             let edit = SegmentEdit { status: Some(Status::Active), ..SegmentEdit::default() };
-            let definition = edit.apply(entry.definition(), entry.id(), draft.index)?;
-            Ok(revise(draft, entry, definition, actor))
+            let definition = edit.apply(entry.definition(), entry.id(), draft.index, caller)?;
+            Ok(revise(draft, entry, definition, caller))
         })
         .await
     }
@@ -179,11 +186,12 @@ impl Tenant {
         self: &Arc<Self>,
         segment: &str,
         expected_version: Option<NonZeroU32>,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<()>> {
         self.transact(key, |draft| {
-            let entry = at_version(draft.index, segment, expected_version)?;
-            check_unused(draft.index, entry, |_| true)?;
+            let entry = at_version(draft.index, segment, expected_version, caller)?;
+            check_unused(draft.index, entry, caller, |_| true)?;
             draft.cancel_run(entry);
             draft.clear(entry, Cause::SegmentDeleted, &entry.membership.everyone());
             draft.commit.deleted_segments.push(entry.segment.clone());
@@ -198,11 +206,12 @@ impl Tenant {
         segment: &str,
         reference: &str,
         is_used: bool,
+        caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<SegmentId>> {
         text::check_name("reference", reference, limits::SEGMENT_NAME_CHARS)?;
         self.transact(key, |draft| {
-            let entry = draft.index.require(segment)?;
+            let entry = draft.index.require_to_act(segment, caller)?;
             if is_used && entry.definition().status == Status::Archived {
                 return Err(is_archived(entry));
             }
@@ -231,7 +240,7 @@ fn create(
     draft: &mut Draft<'_>,
     edit: SegmentEdit,
     base: &Definition,
-    actor: &str,
+    caller: &Caller,
 ) -> Result<SegmentId> {
     Invalid::check_limit(
         "workspace",
@@ -245,13 +254,13 @@ fn create(
     let (id, now) = (SegmentId::generate(), draft.time());
     let mut segment = Segment {
         id,
-        definition: edit.apply(base, id, draft.index)?,
+        definition: edit.apply(base, id, draft.index, caller)?,
         version: 1,
         rule_version: 1,
         created_at: now,
-        created_by: actor.to_owned(),
+        created_by: caller.name.to_string(),
         updated_at: now,
-        updated_by: actor.to_owned(),
+        updated_by: caller.name.to_string(),
         updated_revision: draft.revision(),
         references: BTreeSet::new(),
         build: Build::default(),
@@ -266,7 +275,7 @@ fn create(
 }
 
 /// Makes `new` the segment's next version, and sets in motion whatever that calls for.
-fn revise(draft: &mut Draft<'_>, entry: &Entry, new: Definition, actor: &str) -> SegmentId {
+fn revise(draft: &mut Draft<'_>, entry: &Entry, new: Definition, caller: &Caller) -> SegmentId {
     let (old, now) = (entry.definition(), draft.time());
     if new == *old {
         return entry.id();
@@ -277,7 +286,7 @@ fn revise(draft: &mut Draft<'_>, entry: &Entry, new: Definition, actor: &str) ->
         version,
         rule_version: if new.selects_like(old) { entry.segment.rule_version } else { version },
         updated_at: now,
-        updated_by: actor.to_owned(),
+        updated_by: caller.name.to_string(),
         updated_revision: draft.revision(),
         ..Segment::clone(&entry.segment)
     };
@@ -321,8 +330,9 @@ fn at_version<'a>(
     index: &'a Index,
     segment: &str,
     expected: Option<NonZeroU32>,
+    caller: &Caller,
 ) -> Result<&'a Entry> {
-    let entry = index.require(segment)?;
+    let entry = index.require_to_act(segment, caller)?;
     match expected.map(NonZeroU32::get) {
         Some(expected) if expected != entry.segment.version => {
             Err(Error::VersionMismatch { expected, actual: entry.segment.version })
@@ -332,14 +342,22 @@ fn at_version<'a>(
 }
 
 /// Fails, naming them, if there are outside references or dependent segments that `matter`.
-fn check_unused(index: &Index, entry: &Entry, matter: impl Fn(&Definition) -> bool) -> Result<()> {
+fn check_unused(
+    index: &Index,
+    entry: &Entry,
+    caller: &Caller,
+    matter: impl Fn(&Definition) -> bool,
+) -> Result<()> {
     let dependents = entry
         .dependents
         .iter()
         .filter_map(|id| index.entry(*id))
         .filter(|user| matter(user.definition()));
     let users: Vec<_> = dependents
-        .map(|user| format!("segment {:?}", user.name()))
+        .map(|user| match caller.sees(&user.segment) {
+            true => format!("segment {:?}", user.name()),
+            false => "someone else's segment".to_owned(),
+        })
         .chain(entry.segment.references.iter().map(|reference| format!("reference {reference:?}")))
         .collect();
     if users.is_empty() {

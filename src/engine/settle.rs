@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::evaluator::is_paused;
 use super::index::{Entry, Index};
 use super::{Result, SegmentName, Tenant};
-use crate::model::{Revision, SegmentId, Time, Trigger};
+use crate::model::{Caller, Revision, SegmentId, Time, Trigger};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -35,7 +35,7 @@ pub(super) enum Lag {
 impl Tenant {
     /// Returns a revision at which the wait was over. It cannot fail: what it waits on is
     /// committed, and the caller must hear so.
-    pub async fn settle(&self, revision: Revision, wait: Wait) -> (Revision, Outstanding) {
+    pub(super) async fn settle(&self, revision: Revision, wait: Wait) -> (Revision, Outstanding) {
         let now = self.now();
         let mut lagging = Vec::new();
         let waiting = async {
@@ -62,12 +62,28 @@ impl Tenant {
                 Wait::Segments => Ok(self.revision()),
             }
         };
-        let reached = tokio::time::timeout(PATIENCE, waiting).await.ok().and_then(Result::ok);
+        let reached =
+            tokio::time::timeout(PATIENCE, self.as_writer(waiting)).await.ok().and_then(Result::ok);
         lagging.sort();
         (
             reached.unwrap_or(revision),
             Outstanding { segments: lagging, timed_out: reached.is_none() },
         )
+    }
+
+    /// Like [`Tenant::settle`], naming only the segments that the caller sees.
+    pub async fn settle_for(
+        &self,
+        revision: Revision,
+        wait: Wait,
+        caller: &Caller,
+    ) -> (Revision, Outstanding) {
+        let (revision, mut outstanding) = self.settle(revision, wait).await;
+        let index = self.index.read();
+        outstanding.segments.retain(|(segment, _)| {
+            index.entry(segment.id).is_some_and(|entry| caller.sees(&entry.segment))
+        });
+        (revision, outstanding)
     }
 
     /// The segments that do not reflect `revision` and the time up to `now`.

@@ -8,159 +8,145 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{broadcast, mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::clock::Timetable;
 use super::evaluator::Agenda;
 use super::flusher::Backlog;
 use super::index::{self, Index};
+use super::role::{Role, Usage};
+use super::tasks::Tasks;
 use super::watch::Feed;
-use super::writer::{self, Submission};
+use super::writer::{self, Proposal, Submission};
 use super::{Error, Result, Services};
-use crate::model::{Revision, Run, Time, Workspace, WorkspaceId};
-use crate::store::clickhouse::{ClickHouse, Lane};
+use crate::model::{Revision, Run, RunState, Time, Workspace, WorkspaceId};
+use crate::store::clickhouse::ClickHouse;
 use crate::store::mongo::{Claim, Mongo};
 
 /// How long a read waits for a revision that may be just about to be applied.
 const REVISION_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a follower waits for a signal of that revision before it asks MongoDB.
+const SIGNAL_PATIENCE: Duration = Duration::from_millis(20);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(10);
-/// How long a background task pauses after an error.
-const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// Locks are taken in the order of the fields, and none but `turn` is held across an `await`.
 pub struct Tenant {
     pub(super) id: WorkspaceId,
     pub(super) name: String,
     pub(super) services: Arc<Services>,
+    clickhouse: ClickHouse,
 
-    /// Held from the drafting of a commit until it has been applied.
-    pub(super) turn: Arc<tokio::sync::Mutex<Claim>>,
+    /// Held from the drafting of a commit until it has been applied. Empty on a follower.
+    pub(super) turn: Arc<tokio::sync::Mutex<Option<Claim>>>,
     pub(super) index: RwLock<Index>,
     pub(super) agenda: Mutex<Agenda>,
     pub(super) timetable: Mutex<Timetable>,
     pub(super) backlog: Mutex<Backlog>,
     pub(super) feed: Mutex<Feed>,
+    pub(super) role: Role,
 
     pub(super) intake: mpsc::Sender<Submission>,
     pub(super) finished_runs: broadcast::Sender<Run>,
     /// Signalled whenever any of the above changes. Whoever waits looks again.
     pulse: watch::Sender<()>,
+    is_enabled: watch::Sender<bool>,
     latest_time: AtomicI64,
-    pub(super) closed: CancellationToken,
-    tasks: TaskTracker,
+    pub(super) usage: Usage,
+    /// Those that run whatever the role. The workspace is closed once they are told to end.
+    pub(super) tasks: Tasks,
 }
 
 impl Tenant {
+    /// Loads the workspace as a follower.
     pub(super) async fn open(
         services: Arc<Services>,
         workspace: Workspace,
         closed: CancellationToken,
     ) -> Result<Arc<Self>> {
         let started = Instant::now();
-        take_lease(&services, workspace.id).await?;
-        let lease = AbortOnDropHandle::new(tokio::spawn(keep_lease(
-            services.clone(),
-            workspace.id,
-            closed.clone(),
-        )));
-        let index::Loaded { claim, head, index, backlog } =
-            index::load(&services.stores, &workspace).await?;
+        let clickhouse = services.stores.shard(&workspace.shard)?.clone();
+        let (index, backlog) = index::load(
+            &services.stores.mongo,
+            &clickhouse,
+            &workspace,
+            services.config.backlog_bytes,
+        )
+        .await?;
         let (intake, submissions) = mpsc::channel(writer::QUEUE_LENGTH);
+        let (revision, time) = (index.revision, index.time);
         let tenant = Arc::new(Self {
             id: workspace.id,
             name: workspace.name,
-
-            turn: Arc::new(claim.into()),
-            agenda: Mutex::new(Agenda::new(&index, head.progress)),
-            timetable: Mutex::new(Timetable::new(
-                &index,
-                head.progress.clock_through.max(workspace.created_at),
-            )),
+            clickhouse,
+            turn: Arc::default(),
+            agenda: Mutex::default(),
+            timetable: Mutex::new(Timetable::new(&index, time)),
             backlog: Mutex::new(backlog),
-            feed: Mutex::new(Feed::new(head.revision, services.config.feed_bytes)),
+            feed: Mutex::new(Feed::new(revision, services.config.feed_bytes)),
+            role: Role::default(),
+            is_enabled: watch::Sender::new(index.workspace.settings.enabled),
             index: RwLock::new(index),
             intake,
             finished_runs: broadcast::Sender::new(1024),
             pulse: watch::Sender::new(()),
-            latest_time: AtomicI64::new(head.time.0),
-            closed,
-            tasks: TaskTracker::new(),
+            latest_time: AtomicI64::new(time.0),
+            usage: Usage::since(services.time.now()),
+            tasks: Tasks::new(closed),
             services,
         });
-
-        tenant.spawn(async { drop(lease.await) });
-        tenant.spawn(tenant.clone().take_in(submissions));
-        tenant.repeat("flush contacts", |tenant| tenant.flush_next(Lane::Contacts));
-        tenant.repeat("flush memberships", |tenant| tenant.flush_next(Lane::Memberships));
-        tenant.repeat("trim the log", Self::trim_next);
-        tenant.start_evaluator();
-        tenant.repeat("look ahead", Self::look_ahead);
-        tenant.repeat("tick", Self::tick);
-        tenant.spawn(tenant.clone().keep_tidy());
-        tracing::info!(workspace = tenant.name, revision = head.revision, took = ?started.elapsed(), "opened");
+        tenant.tasks.spawn(tenant.clone().take_in(submissions));
+        tenant.tasks.spawn(tenant.clone().keep_tidy());
+        tenant.start_role();
+        tracing::info!(workspace = tenant.name, revision, took = ?started.elapsed(), "loaded");
         Ok(tenant)
     }
 
-    /// Runs `task` until the workspace closes. A task that ends before that, as by a panic, closes
-    /// the workspace: reloading it is better than running on with a part missing.
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let closed = self.closed.clone();
-        self.tasks.spawn(async move {
-            let _close_on_exit = closed.clone().drop_guard();
-            closed.run_until_cancelled(task).await;
-        });
-    }
-
-    /// Runs `step` over and over, pausing after an error.
-    pub(super) fn repeat<F>(
-        self: &Arc<Self>,
-        task: &'static str,
-        step: impl Fn(Arc<Self>) -> F + Send + 'static,
-    ) where
-        F: Future<Output = Result<()>> + Send,
-    {
-        let tenant = self.clone();
-        self.spawn(async move {
-            let mut failing = false;
-            loop {
-                match step(tenant.clone()).await {
-                    Ok(()) => failing = false,
-                    Err(Error::Closed) => return,
-                    Err(error) => {
-                        if !std::mem::replace(&mut failing, true) {
-                            tracing::warn!(workspace = tenant.name, task, %error, "failing; will keep trying");
-                        }
-                        tokio::time::sleep(RETRY_PAUSE).await;
-                    }
-                }
-            }
-        });
+    /// Shows a durable commit to everything that follows the log, in one step.
+    pub(super) fn apply(&self, proposal: Proposal) {
+        let Proposal { commit, work, moments, .. } = proposal;
+        let finished_runs: Vec<_> =
+            commit.runs.iter().filter(|run| run.state != RunState::Open).cloned().collect();
+        self.latest_time.fetch_max(commit.time.0, Ordering::Relaxed);
+        if let Some(workspace) = &commit.workspace {
+            self.is_enabled.send_replace(workspace.settings.enabled);
+        }
+        {
+            let mut index = self.index.write();
+            index.apply(&commit);
+            let (mut agenda, mut timetable) = (self.agenda.lock(), self.timetable.lock());
+            let (mut backlog, mut feed) = (self.backlog.lock(), self.feed.lock());
+            // Checks can go on. Whoever needs more than the index waits for the locks above.
+            let index = parking_lot::RwLockWriteGuard::downgrade(index);
+            agenda.follow(&index, &commit, work);
+            timetable.follow(&index, &commit, moments);
+            feed.push(&commit);
+            backlog.push(commit);
+        }
+        self.notify();
+        for run in finished_runs {
+            // Fails only when nobody is listening.
+            let _ = self.finished_runs.send(run);
+        }
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        self.closed.is_cancelled()
+        self.tasks.ended.is_cancelled()
     }
 
     /// Gets ClickHouse up to date, so that the next start has no log to replay.
     pub(super) async fn drain(&self) {
-        let flush = async {
+        let flush = self.as_writer(async {
             self.flushed_to_head().await?;
-            self.trim().await
-        };
-        if !matches!(tokio::time::timeout(DRAIN_PATIENCE, flush).await, Ok(Ok(()))) {
-            tracing::info!(
-                workspace = self.name,
-                "left unflushed commits in the log for the next start"
-            );
+            self.mark_flushed().await
+        });
+        let outcome = tokio::time::timeout(DRAIN_PATIENCE, flush).await;
+        if !matches!(outcome, Ok(Ok(()) | Err(Error::NotWriter))) {
+            tracing::info!(workspace = self.name, "left unflushed commits in the log");
         }
     }
 
     pub(super) async fn close(&self) {
-        self.closed.cancel();
-        self.tasks.close();
-        self.tasks.wait().await;
-        // If this fails, the lease runs out by itself.
-        let _ = self.services.stores.redis.release_lease(self.id, &self.services.replica).await;
+        self.tasks.end().await;
+        self.resign().await;
     }
 
     pub fn id(&self) -> WorkspaceId {
@@ -179,6 +165,24 @@ impl Tenant {
         self.index.read().contacts.living().len()
     }
 
+    pub fn require_enabled(&self) -> Result<()> {
+        if *self.is_enabled.borrow() { Ok(()) } else { Err(self.is_disabled()) }
+    }
+
+    /// Completes once the workspace is switched off, with the error that says so.
+    pub async fn disabled(&self) -> Error {
+        // The sender is in `self`, so the wait cannot fail.
+        let _ = self.is_enabled.subscribe().wait_for(|is_enabled| !is_enabled).await;
+        self.is_disabled()
+    }
+
+    fn is_disabled(&self) -> Error {
+        Error::precondition(
+            "WORKSPACE_DISABLED",
+            format!("workspace {:?} is switched off", self.name),
+        )
+    }
+
     /// Never goes back, even if the system's clock does.
     pub fn now(&self) -> Time {
         let now = self.services.time.now().0;
@@ -191,17 +195,27 @@ impl Tenant {
 
     /// Returns the current revision, once that is at least `wanted`.
     pub async fn reach(&self, wanted: Revision) -> Result<Revision> {
-        let reached = || Some(self.revision()).filter(|head| *head >= wanted);
-        match reached() {
-            Some(head) => Ok(head),
-            None => tokio::time::timeout(REVISION_PATIENCE, self.until(reached))
-                .await
-                .map_err(|_| Error::FutureRevision { wanted, head: self.revision() })?,
+        match self.revision() {
+            head if head >= wanted => Ok(head),
+            _ => Box::pin(self.wait_for_revision(wanted)).await,
         }
     }
 
+    async fn wait_for_revision(&self, wanted: Revision) -> Result<Revision> {
+        for patience in [SIGNAL_PATIENCE, REVISION_PATIENCE] {
+            let reached = self.until(|| Some(self.revision()).filter(|head| *head >= wanted));
+            if let Ok(reached) = tokio::time::timeout(patience, reached).await {
+                return reached;
+            }
+            self.poll_now();
+        }
+        // Only the writer can tell a revision that does not exist from one that is on its way.
+        self.term()?;
+        Err(Error::FutureRevision { wanted, head: self.revision() })
+    }
+
     pub(super) fn clickhouse(&self) -> &ClickHouse {
-        &self.services.stores.clickhouse
+        &self.clickhouse
     }
 
     pub(super) fn mongo(&self) -> &Mongo {
@@ -231,35 +245,8 @@ impl Tenant {
             tokio::select! {
                 _ = pulse.changed() => {}
                 () = self.services.time.sleep_until(alarm) => {}
-                () = self.closed.cancelled() => return Err(Error::Closed),
+                () = self.tasks.ended.cancelled() => return Err(Error::Closed),
             }
-        }
-    }
-}
-
-/// Waits out the lease of a replica that has died, but not that of one that is renewing it.
-async fn take_lease(services: &Services, workspace: WorkspaceId) -> Result<()> {
-    let term = services.config.lease_term;
-    let give_up = Instant::now() + term + term / 5;
-    while !services.stores.redis.hold_lease(workspace, &services.replica, term).await? {
-        if Instant::now() > give_up {
-            return Err(Error::HeldElsewhere);
-        }
-        tokio::time::sleep(term / 25).await;
-    }
-    Ok(())
-}
-
-async fn keep_lease(services: Arc<Services>, workspace: WorkspaceId, closed: CancellationToken) {
-    let term = services.config.lease_term;
-    loop {
-        tokio::time::sleep(term / 4).await;
-        // With Redis down nobody else can take the lease either, so work goes on.
-        if let Ok(false) =
-            services.stores.redis.hold_lease(workspace, &services.replica, term).await
-        {
-            tracing::warn!(%workspace, "lost the lease");
-            return closed.cancel();
         }
     }
 }

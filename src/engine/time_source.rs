@@ -23,7 +23,7 @@ impl TimeSource {
     }
 
     /// Returns once it is `time`, and never if that is `None`.
-    pub(super) async fn sleep_until(&self, time: Option<Time>) {
+    pub async fn sleep_until(&self, time: Option<Time>) {
         // Timers do not notice the system's clock being set, or the machine having slept.
         const LONGEST_NAP: Duration = Duration::from_secs(10);
         let Some(time) = time else { return std::future::pending().await };

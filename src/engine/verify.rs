@@ -32,6 +32,10 @@ pub struct Mismatch {
 impl Tenant {
     /// Safe to run under writes: whoever changes meanwhile is left out of the comparison.
     pub async fn verify(self: &Arc<Self>) -> Result<Verification> {
+        self.as_writer(self.compare_everything()).await
+    }
+
+    async fn compare_everything(&self) -> Result<Verification> {
         let (revision, _) = self.settle(self.revision(), Wait::Segments).await;
         let segments: Vec<_> = self.index.read().entries().map(Entry::id).collect();
         let mut report = Verification {
@@ -86,7 +90,8 @@ impl Tenant {
         };
         self.flushed(Lane::Contacts, revision).await?;
         let (mut stored, mut misnamed) = (ContactSet::new(), ContactSet::new());
-        let compare = |contact, id: &str| {
+        let compare = |contact, id: Option<&str>, _: &str| {
+            let Some(id) = id else { return };
             stored.insert(contact);
             if before.contains(contact) && self.index.read().contacts.id(contact) != id {
                 misnamed.insert(contact);

@@ -27,7 +27,7 @@ pub struct Store {
 }
 
 /// An installed store.
-pub trait Program: Send {
+pub trait Program: Send + Sync {
     /// Writes whatever files the server needs into `site.dir`, which it will run in.
     fn command(&self, site: &Site) -> Result<Command, LaunchError>;
 

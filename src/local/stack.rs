@@ -18,8 +18,10 @@ pub struct LocalStack {
     urls: StoreUrls,
     // Fields drop in order: the servers end, the directory is unlocked, and then it is removed.
     servers: Vec<Server>,
+    /// What it takes to start each of them again.
+    installed: Vec<(&'static Store, Box<dyn Program>, Site)>,
     _dir: DataDir,
-    _janitor: Option<Janitor>,
+    janitor: Option<Janitor>,
 }
 
 impl LocalStack {
@@ -59,6 +61,21 @@ impl LocalStack {
         self.servers.iter().map(|server| (server.store.name, server.process.process_group()))
     }
 
+    /// Stops the store of this name, and blocks until it has ended.
+    pub fn stop_store(&mut self, name: &str) {
+        self.servers.retain(|server| server.store.name != name);
+    }
+
+    /// Starts a store again, with the data and the URL that it had. Blocks until it is ready.
+    pub fn start_store(&mut self, name: &str) -> Result<(), LaunchError> {
+        let stopped = self.installed.iter().filter(|(store, ..)| store.name == name);
+        let start = |(store, program, site): &(&'static Store, Box<dyn Program>, Site)| {
+            Server::start(store, &**program, site, self.janitor.as_ref())
+        };
+        self.servers.extend(in_parallel(stopped, start)?);
+        Ok(())
+    }
+
     /// Stops the stores gracefully and waits for them, as dropping does.
     pub fn stop(self) {}
 
@@ -74,12 +91,12 @@ impl LocalStack {
 
         // Chosen only now, which leaves little time for another program to take one.
         let ports = free_ports(installed.len()).doing("find a free port on 127.0.0.1")?;
-        let start = |((store, program), port): ((&'static Store, Box<dyn Program>), u16)| {
+        let place = |((store, program), port)| (store, program, Site::new(store, dir.path(), port));
+        let installed: Vec<_> = installed.into_iter().zip(ports).map(place).collect();
+        let servers = in_parallel(installed.iter(), |(store, program, site)| {
             progress(&format!("Starting {}", store.name));
-            let site = Site::new(store, dir.path(), port);
-            Server::start(store, &*program, &site, janitor.as_ref())
-        };
-        let servers = in_parallel(installed.into_iter().zip(ports), start)?;
+            Server::start(store, &**program, site, janitor.as_ref())
+        })?;
 
         let [clickhouse, mongodb, redis] = STORES.map(|store| {
             let started = servers.iter().find(|server| server.store.name == store.name);
@@ -90,7 +107,7 @@ impl LocalStack {
         });
         let urls = StoreUrls { clickhouse, mongodb, redis };
         dir.publish(&urls)?;
-        Ok(Self { urls, servers, _dir: dir, _janitor: janitor })
+        Ok(Self { urls, servers, installed, _dir: dir, janitor })
     }
 }
 

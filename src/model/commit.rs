@@ -60,6 +60,8 @@ impl Commit {
 pub struct DeletedContact {
     pub ordinal: Ordinal,
     pub id: String,
+    /// Stays in the tombstone, so that whoever saw the contact enter also sees it leave.
+    pub owner: String,
     /// Whether the id is to be erased from the history too.
     pub forget: bool,
 }

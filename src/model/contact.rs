@@ -54,8 +54,17 @@ impl Contact {
     }
 
     pub fn id(&self) -> &str {
-        match self.get(FieldId::ID) {
-            Some(Value::Text(id)) => id,
+        self.text(FieldId::ID)
+    }
+
+    /// Empty if it has none.
+    pub fn owner(&self) -> &str {
+        self.text(FieldId::OWNER_ID)
+    }
+
+    fn text(&self, field: FieldId) -> &str {
+        match self.get(field) {
+            Some(Value::Text(text)) => text,
             _ => "",
         }
     }
@@ -214,5 +223,7 @@ pub struct CorruptRecord;
 pub struct ContactRow {
     pub ordinal: Ordinal,
     pub id: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub owner: String,
     pub record: Bytes,
 }

@@ -51,6 +51,7 @@ pub struct FieldId(pub u32);
 
 impl FieldId {
     pub const ID: FieldId = FieldId(1);
+    pub const OWNER_ID: FieldId = FieldId(9);
     pub const LOCATION_ID: FieldId = FieldId(10);
     pub const CREATED_AT: FieldId = FieldId(11);
     pub const UPDATED_AT: FieldId = FieldId(12);
@@ -73,7 +74,7 @@ const STANDARD: [(FieldId, &str, FieldType); 12] = [
     (FieldId(6), "name", FieldType::Text),
     (FieldId(7), "source", FieldType::Text),
     (FieldId(8), "tags", FieldType::List),
-    (FieldId(9), "owner_id", FieldType::Text),
+    (FieldId::OWNER_ID, "owner_id", FieldType::Text),
     (FieldId::LOCATION_ID, "location_id", FieldType::Text),
     (FieldId::CREATED_AT, "created_at", FieldType::Timestamp),
     (FieldId::UPDATED_AT, "updated_at", FieldType::Timestamp),

@@ -69,3 +69,7 @@ ulid_id! {
     /// Names one rebuild of one segment.
     RunId
 }
+ulid_id! {
+    /// Names an API key. It is no secret.
+    KeyId
+}

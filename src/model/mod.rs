@@ -1,5 +1,6 @@
 //! Plain data shared by every layer, and the rules that keep it valid. No I/O happens here.
 
+mod access;
 mod commit;
 mod contact;
 mod deadlines;
@@ -21,13 +22,14 @@ mod time;
 mod value;
 mod workspace;
 
+pub use access::{ApiKey, Caller, EVERY_WORKSPACE, Extent, Rights, TokenHash};
 pub use commit::{Cause, Commit, DeletedContact, MembershipChange, Progress, Receipt};
 pub use contact::{Contact, ContactPatch, ContactRow, CorruptRecord, contact_id};
 pub use deadlines::Deadlines;
 pub use delta::{Change, Delta, LogPosition};
 pub use event::{Event, EventInput, Property};
 pub use field::{Field, FieldId, FieldType, Fields};
-pub use ids::{ContactSet, Ordinal, Revision, RunId, SegmentId, WorkspaceId};
+pub use ids::{ContactSet, KeyId, Ordinal, Revision, RunId, SegmentId, WorkspaceId};
 pub use invalid::Invalid;
 pub use membership::{Member, Membership, Pin, Source, Standing};
 pub use refresh::Refresh;

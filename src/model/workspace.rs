@@ -12,6 +12,8 @@ pub struct Workspace {
     pub id: WorkspaceId,
     pub name: String,
     pub created_at: Time,
+    /// The ClickHouse server that holds all its data.
+    pub shard: String,
     pub settings: Settings,
     pub fields: Fields,
     /// Every event name seen so far.
@@ -48,6 +50,8 @@ pub struct Settings {
     pub history_retention: Duration,
     /// Stops all rule evaluation but requested rebuilds.
     pub paused: bool,
+    /// While false, it takes only the calls that administer it.
+    pub enabled: bool,
 }
 
 impl Default for Settings {
@@ -65,6 +69,7 @@ impl Default for Settings {
             .into(),
             history_retention: Duration::from_secs(90 * 24 * 3600),
             paused: false,
+            enabled: true,
         }
     }
 }
@@ -101,7 +106,7 @@ impl Settings {
 }
 
 impl Workspace {
-    pub fn new(name: &str, settings: Settings, now: Time) -> Result<Self, Invalid> {
+    pub fn new(name: &str, shard: &str, settings: Settings, now: Time) -> Result<Self, Invalid> {
         // The name goes into the name of a ClickHouse view, so it is kept plain.
         let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
         if !name.starts_with(plain) || !name.chars().all(|c| plain(c) || c == '-' || c == '_') {
@@ -118,6 +123,7 @@ impl Workspace {
             id: WorkspaceId::generate(),
             name: name.to_owned(),
             created_at: now,
+            shard: shard.to_owned(),
             settings,
             fields: Fields::standard(),
             event_names: BTreeSet::new(),

@@ -1,7 +1,6 @@
 //! What can go wrong in a store, sorted by what the caller should do about it.
 
 use std::fmt;
-use std::time::Duration;
 
 use crate::model::{CorruptRecord, Invalid};
 
@@ -29,6 +28,8 @@ pub enum StoreError {
     OverLimit(&'static str),
     #[error("another writer has taken over the workspace")]
     Fenced,
+    #[error("the log no longer holds the commits that this replica lacks")]
+    Trimmed,
     #[error("{0} refused a request: {1}")]
     Refused(Store, String),
     /// What is stored is not what this version could have written.
@@ -40,7 +41,7 @@ pub enum StoreError {
 
 impl StoreError {
     pub fn is_transient(&self) -> bool {
-        matches!(self, StoreError::Unavailable(..))
+        matches!(self, StoreError::Unavailable(..) | StoreError::Trimmed)
     }
 
     pub(super) fn newer_format(store: Store, found: u32, known: u32) -> Self {
@@ -53,17 +54,5 @@ impl StoreError {
 impl From<CorruptRecord> for StoreError {
     fn from(error: CorruptRecord) -> Self {
         StoreError::Unreadable(error.to_string())
-    }
-}
-
-impl Store {
-    /// Gives up on `call` after `limit`, so that a frozen store cannot freeze the service.
-    pub(super) async fn within<T>(
-        self,
-        limit: Duration,
-        call: impl Future<Output = Result<T, StoreError>>,
-    ) -> Result<T, StoreError> {
-        let timed_out = || StoreError::Unavailable(self, format!("no answer within {limit:?}"));
-        tokio::time::timeout(limit, call).await.map_err(|_| timed_out())?
     }
 }

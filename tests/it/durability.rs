@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use mongodb::bson::{Document, doc};
 use parking_lot::Mutex;
@@ -91,18 +92,34 @@ async fn no_acknowledged_write_is_lost_to_kill_9() {
 
 #[tokio::test]
 async fn a_stale_writer_is_fenced_by_the_log_not_the_lease() {
-    let service = Service::start().await;
+    // Long enough that no poll tells it of the new epoch first.
+    let service = Service::start_with(|config| config.lease_term = Duration::from_secs(600)).await;
     service.upsert(json!({"ana": {"plan": "pro"}})).await;
     let id = service.inside(|tenant| async move { tenant.id() }).await;
 
     // As another replica does on taking over, while this one still believes in its lease.
-    Stores::open(&service.store_config()).await.unwrap().mongo.claim(id).await.unwrap();
-    let refusal =
-        service.try_upsert(json!({"ana": {"plan": "free"}}), Wait::Unspecified).await.unwrap_err();
+    let mongo = Stores::open(&service.store_config()).await.unwrap().mongo;
+    let (mut claim, head) = mongo.claim(id).await.unwrap();
+    let commit = Commit {
+        revision: 2,
+        time: head.time,
+        next_ordinal: 1,
+        contact_count: 1,
+        ..Commit::default()
+    };
+    let entry = LogEntry {
+        commit: &commit,
+        encoded: encode(&commit).unwrap(),
+        progress: head.progress,
+        receipts: &[],
+    };
+    mongo.append(&mut claim, &entry).await.unwrap();
+    let revision = service.upsert(json!({"ana": {"plan": "free"}})).await;
 
-    assert_eq!(refusal.code(), tonic::Code::Unavailable);
-    assert_eq!(service.contact("ana").await.unwrap()["plan"], "pro");
-    service.upsert(json!({"ana": {"plan": "team"}})).await;
+    // It had to follow the log, and claim it anew, before it could commit.
+    assert_eq!(revision, 3);
+    assert_eq!(service.metric("segmentd_takeovers_total").await, 2.0);
+    assert_eq!(service.contact("ana").await.unwrap()["plan"], "free");
 }
 
 #[tokio::test]
@@ -346,16 +363,12 @@ async fn upkeep_erases_a_deleted_contact_and_on_request_its_id() {
         service.sql("SELECT DISTINCT contact_id FROM segment_members ORDER BY 1").await,
         "ana\ncy"
     );
-    assert_eq!(
-        service
-            .mongo()
-            .await
-            .collection::<Document>("commits")
-            .count_documents(doc! {})
-            .await
-            .unwrap(),
-        0
-    );
+    let commits = service.mongo().await.collection::<Document>("commits");
+    eventually(async || {
+        service.set_time(service.now() + service.config.log_retention);
+        (commits.count_documents(doc! {}).await.unwrap() == 0).then_some(())
+    })
+    .await;
     service.kill_and_restart().await;
     assert_eq!(service.history("All").await, ["+", "-", "+ana", "+", "+cy", "-ana", "-"]);
     service.assert_verified().await;

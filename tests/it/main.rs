@@ -3,16 +3,20 @@
 // `clippy.toml` exempts only `#[test]` functions, not the helpers that they call.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod access;
 mod analysts;
 mod cli;
 mod contacts;
 mod durability;
+mod faults;
 mod harness;
 mod import;
 mod lifecycle;
+mod limits;
 mod local_stack;
 mod questions;
 mod races;
+mod replicas;
 mod rules;
 mod runs;
 mod server;
@@ -20,5 +24,6 @@ mod simulation;
 mod stores;
 mod stories;
 mod sync;
+mod telemetry;
 mod time_passing;
 mod watch;

@@ -6,9 +6,8 @@ use super::contact::fields;
 use super::rule::explanation_to_proto;
 use super::segment::{readiness, segment_ref, status_to_proto};
 use super::time::timestamp;
-use crate::api::token::Scope;
 use crate::engine::{Batch, Explanation, Holding, Notice, Projection};
-use crate::model::{Cause, Change, Delta, Member, SegmentId, Source};
+use crate::model::{Cause, Change, Delta, Member, SegmentId, Source, WatchPosition};
 use crate::proto::{self, delta};
 
 const PARAMETER_CHARS: usize = 1_000;
@@ -80,9 +79,13 @@ pub fn segment_names(
 }
 
 /// Everything but the segments' names.
-pub fn watch_response(batch: Batch, tokens: Scope, token_per_delta: bool) -> proto::WatchResponse {
+pub fn watch_response(
+    batch: Batch,
+    token: impl Fn(WatchPosition) -> String,
+    token_per_delta: bool,
+) -> proto::WatchResponse {
     let mut response = proto::WatchResponse {
-        resume_token: tokens.seal(&batch.position),
+        resume_token: token(batch.position),
         revision: batch.position.complete(),
         caught_up: batch.is_caught_up,
         ..Default::default()
@@ -111,7 +114,7 @@ pub fn watch_response(batch: Batch, tokens: Scope, token_per_delta: bool) -> pro
             },
             Notice::Delta(change) => delta(change),
         };
-        let resume_token = if token_per_delta { tokens.seal(&position) } else { String::new() };
+        let resume_token = if token_per_delta { token(position) } else { String::new() };
         response.deltas.push(proto::Delta { fields, resume_token, ..plain });
     }
     response

@@ -1,6 +1,7 @@
 //! Protobuf messages to and from the model.
 
 pub(super) mod contact;
+pub(super) mod key;
 pub(super) mod membership;
 pub mod rule;
 pub(super) mod segment;

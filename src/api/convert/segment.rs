@@ -4,14 +4,14 @@ use prost_types::FieldMask;
 
 use super::rule::{rule_from_proto, rule_to_proto};
 use super::time::{duration, duration_to_proto, timestamp};
-use crate::api::request::{masked_paths, non_empty};
-use crate::engine::{Described, Error, RunStatus, SegmentEdit, SegmentName, Tenant, Tier};
+use crate::api::request::{Access, masked_paths, non_empty};
+use crate::engine::{Described, Error, RunStatus, SegmentEdit, SegmentName, Tier};
 use crate::model::{Definition, Invalid, Readiness, Refresh, RunState, Status, Trigger};
 use crate::proto::{self, refresh::Mode, run};
 use crate::rule::Source;
 
 pub fn edit(
-    tenant: &Tenant,
+    access: &Access,
     wanted: proto::SegmentDefinition,
     mask: Option<FieldMask>,
 ) -> Result<SegmentEdit, Error> {
@@ -38,7 +38,7 @@ pub fn edit(
         name: has("name").then_some(wanted.name),
         description: has("description").then_some(wanted.description),
         rule: (has("rule") || has("rule_text") || has("rule_tree"))
-            .then(|| rule_source(tenant, text, tree))
+            .then(|| rule_source(access, text, tree))
             .transpose()?,
         location_id: has("location_id").then(|| non_empty(wanted.location_id)),
         ttl: has("ttl").then(|| duration("ttl", wanted.ttl)).transpose()?,
@@ -50,15 +50,15 @@ pub fn edit(
 
 /// A definition that was read, edited in one form and sent back must not lose that edit.
 fn rule_source(
-    tenant: &Tenant,
+    access: &Access,
     text: Option<String>,
     tree: Option<proto::Rule>,
 ) -> Result<Option<Source>, Error> {
     let tree = tree.map(rule_from_proto).transpose()?.map(Source::Tree);
     match (text.map(Source::Text), tree) {
         (Some(text), Some(tree)) => {
-            let rule = tenant.validate(text, None)?.rule;
-            if rule != tenant.validate(tree, None)?.rule {
+            let rule = access.tenant.validate(text, None, &access.caller)?.rule;
+            if rule != access.tenant.validate(tree, None, &access.caller)?.rule {
                 return Err(Invalid::new(
                     "rule_text",
                     "differs from rule_tree; send one, or name one in the mask",

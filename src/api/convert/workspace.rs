@@ -22,6 +22,8 @@ pub fn workspace(workspace: &Workspace) -> proto::Workspace {
         engagement_events: settings.engagement_events,
         history_retention: Some(duration_to_proto(settings.history_retention)),
         evaluation_paused: settings.paused,
+        enabled: Some(settings.enabled),
+        shard: workspace.shard.clone(),
         create_time: Some(timestamp(workspace.created_at)),
         history_start_time: (workspace.history_start.revision > 0)
             .then(|| timestamp(workspace.history_start.time)),
@@ -42,6 +44,7 @@ pub fn settings_edit(
             ("engagement_events", !wanted.engagement_events.is_empty()),
             ("history_retention", wanted.history_retention.is_some()),
             ("evaluation_paused", wanted.evaluation_paused),
+            ("enabled", wanted.enabled.is_some()),
         ],
     )?;
     let defaults = Settings::default();
@@ -61,6 +64,7 @@ pub fn settings_edit(
         history_retention: duration("history_retention", wanted.history_retention)?
             .unwrap_or(defaults.history_retention),
         paused: wanted.evaluation_paused,
+        enabled: wanted.enabled.unwrap_or(defaults.enabled),
     };
     Ok(move |settings: &mut Settings| {
         for path in paths {
@@ -70,6 +74,7 @@ pub fn settings_edit(
                 "channels" => settings.channels = new.channels.clone(),
                 "engagement_events" => settings.engagement_events = new.engagement_events.clone(),
                 "history_retention" => settings.history_retention = new.history_retention,
+                "enabled" => settings.enabled = new.enabled,
                 _ => settings.paused = new.paused,
             }
         }

@@ -5,6 +5,7 @@
 
 use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -60,17 +61,19 @@ impl Age {
 pub struct Work {
     pub by_cause: Vec<(Cause, ContactSet)>,
     pub age: Age,
+    /// When the oldest of it arose.
+    pub since: Option<Instant>,
 }
 
 impl Default for Work {
     fn default() -> Self {
-        Self { by_cause: Vec::new(), age: Age::NONE }
+        Self { by_cause: Vec::new(), age: Age::NONE, since: None }
     }
 }
 
 impl Work {
     pub fn new(cause: Cause, contacts: ContactSet, age: Age) -> Self {
-        Self { by_cause: vec![(cause, contacts)], age }
+        Self { by_cause: vec![(cause, contacts)], age, since: Some(Instant::now()) }
     }
 
     /// At least the number of contacts.
@@ -84,6 +87,7 @@ impl Work {
 
     fn merge(&mut self, other: Work) {
         self.age = self.age.min(other.age);
+        self.since = self.since.into_iter().chain(other.since).min();
         for (cause, contacts) in other.by_cause {
             match self.by_cause.iter_mut().find(|(known, _)| *known == cause) {
                 Some((_, known)) => *known |= contacts,
@@ -173,6 +177,7 @@ impl Tracker {
     }
 }
 
+#[derive(Default)]
 pub struct Agenda {
     slots: HashMap<SegmentId, Slot>,
     trackers: Vec<Weak<Mutex<ContactSet>>>,
@@ -187,7 +192,25 @@ impl Agenda {
         let may_be_behind =
             progress.evaluated_through < index.revision && index.entries().any(needs_evaluator);
         let recovering_after = may_be_behind.then_some(progress.evaluated_through);
-        Self { slots: HashMap::default(), trackers: Vec::new(), recovering_after, trouble: None }
+        Self { recovering_after, ..Self::default() }
+    }
+
+    /// Starts again as `fresh`, on a change of role. The reads under way keep their trackers.
+    pub fn resume(&mut self, fresh: Agenda) {
+        *self = Self { trackers: std::mem::take(&mut self.trackers), ..fresh };
+    }
+
+    /// The most contacts that any segment has waiting, and the age of the oldest work.
+    pub fn depth_and_lag(&self) -> (u64, Duration) {
+        let work = self
+            .slots
+            .values()
+            .flat_map(|slot| slot.taken.iter().map(|(taken, _)| taken).chain([&slot.waiting]));
+        let since = work.clone().filter_map(|work| work.since).min();
+        (
+            work.map(Work::size).max().unwrap_or(0),
+            since.map_or(Duration::ZERO, |since| since.elapsed()),
+        )
     }
 
     pub fn slot(&self, segment: SegmentId) -> Option<&Slot> {

@@ -1,7 +1,7 @@
 //! Tier 2: evaluating live segments for just the contacts that changed.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
@@ -9,6 +9,7 @@ use super::agenda::{Age, Agenda, Work, needs_evaluator};
 use super::job::{Applied, Task};
 use super::pass::Options;
 use crate::engine::index::{Entry, Index};
+use crate::engine::metrics::Evaluation;
 use crate::engine::writer::Draft;
 use crate::engine::{Budget, Result, Tenant};
 use crate::model::{Cause, ContactSet, Segment, Trigger};
@@ -62,6 +63,10 @@ impl Tenant {
             )
             .await;
 
+        let since = tasks.iter().filter_map(|task| task.work.since).min();
+        if let Some(since) = since.filter(|_| outcome.is_ok()) {
+            self.services.metrics.time_freshness(Evaluation::Incremental, since.elapsed());
+        }
         self.release(&tasks, &outcome, |id, slot, answered| {
             slot.end_increment(answered);
             slot.is_slow = verdicts.get(&id).copied().unwrap_or(slot.is_slow);
@@ -92,7 +97,11 @@ impl Tenant {
             {
                 agenda.add(
                     entry,
-                    Work { by_cause: by_cause.clone(), age: Age::of_revision(after + 1) },
+                    Work {
+                        by_cause: by_cause.clone(),
+                        age: Age::of_revision(after + 1),
+                        since: Some(Instant::now()),
+                    },
                 );
             }
             agenda.recovering_after = None;

@@ -8,6 +8,7 @@ use roaring::MultiOps;
 use super::agenda::{Age, Work};
 use super::pass::{Options, Pass, Target};
 use crate::engine::index::{Entry, Index, Tier};
+use crate::engine::metrics::Evaluation;
 use crate::engine::writer::Draft;
 use crate::engine::{Error, Result, Tenant};
 use crate::model::{Cause, Contact, ContactSet, Ordinal, Revision, RunId, SegmentId};
@@ -78,10 +79,18 @@ impl Tenant {
             let index = self.index.read();
             tasks.iter().all(|task| task.entry(&index).is_none()).then_some(())
         });
+        let started = std::time::Instant::now();
         let pass = tokio::select! {
-            pass = self.evaluate(tasks, options) => pass?,
+            pass = self.evaluate(tasks, options) => pass,
             outdated = all_outdated => return outdated.map(|()| HashSet::default()),
         };
+
+        let tier =
+            if options.scope.is_some() { Evaluation::Incremental } else { Evaluation::Rebuild };
+        let errors =
+            pass.as_ref().map_or(1, |pass| pass.matched.iter().filter(|set| set.is_err()).count());
+        self.services.metrics.time_evaluation(tier, started.elapsed(), errors as u64);
+        let pass = pass?;
 
         // From here on nothing more is written, so `written` is complete.
         let turn = self.take_turn().await?;

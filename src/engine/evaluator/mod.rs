@@ -20,6 +20,7 @@ use self::increments::Pace;
 use self::job::Task;
 pub use self::pass::{Options, Pass, Target};
 pub use self::rebuilds::is_paused;
+use super::tasks::Tasks;
 use super::{Result, Tenant};
 use crate::model::SegmentId;
 
@@ -27,13 +28,13 @@ use crate::model::SegmentId;
 const REBUILDS_PER_WORKSPACE: usize = 2;
 
 impl Tenant {
-    pub(super) fn start_evaluator(self: &Arc<Self>) {
-        self.repeat("recover", Self::recover);
+    pub(super) fn start_evaluator(self: &Arc<Self>, tasks: &Tasks) {
+        self.repeat(tasks, "recover", Self::recover);
         for pace in [Pace::Quick, Pace::Slow] {
-            self.repeat("follow changes", move |tenant| tenant.next_increment(pace));
+            self.repeat(tasks, "follow changes", move |tenant| tenant.next_increment(pace));
         }
         for _ in 0..REBUILDS_PER_WORKSPACE {
-            self.repeat("rebuild", Self::next_rebuild);
+            self.repeat(tasks, "rebuild", Self::next_rebuild);
         }
     }
 

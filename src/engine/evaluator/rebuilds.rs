@@ -57,7 +57,7 @@ impl Tenant {
             })
             .await;
         for (result, drift) in tally.into_iter().filter(|_| outcome.is_ok()) {
-            self.services.metrics.count_run(&self.name, result);
+            self.services.metrics.count_runs(&self.name, result, 1);
             self.services.metrics.count_drift(&self.name, drift);
         }
         self.release(&tasks, &outcome, |_, slot, _| slot.end_rebuild());

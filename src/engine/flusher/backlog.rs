@@ -17,9 +17,8 @@ const RECORD_OVERHEAD: usize = 200;
 /// Roughly what a member's two rows take in an insert.
 const MEMBER_BYTES: usize = 250;
 
-/// Writes wait while either lane holds more than this of theirs.
-const CONTACTS_LIMIT: usize = 128 << 20;
-const MEMBERSHIPS_LIMIT: usize = 4_000_000 * MEMBER_BYTES;
+/// Memberships wait as bitmaps, which take far less memory than the rows that they will make.
+const MEMBERSHIPS_PER_CONTACTS: usize = 8;
 /// A lane with this much does not wait for more, and takes no more than this at once.
 const BATCH_BYTES: usize = 32 << 20;
 
@@ -27,10 +26,14 @@ pub struct Backlog {
     contacts: Queue,
     memberships: Queue,
     head: Revision,
-    /// The marks in MongoDB, up to which the log has been trimmed.
-    pub trimmed: FlushMarks,
-    /// The workspace as ClickHouse's columns and views have it.
-    pub synced: Arc<Workspace>,
+    /// Writes wait while the contacts' lane holds more than this.
+    capacity: usize,
+    /// The marks in MongoDB.
+    pub marked: FlushMarks,
+    /// The log holds nothing up to this revision.
+    pub trimmed: Revision,
+    /// The workspace as ClickHouse's columns and views have it, if this writer knows.
+    pub synced: Option<Arc<Workspace>>,
     /// The newest record of each unflushed contact.
     records: HashMap<Ordinal, (Revision, Bytes)>,
     /// Evaluations that want ClickHouse's contacts kept at a revision, and until when at most.
@@ -58,13 +61,15 @@ struct Item {
 }
 
 impl Backlog {
-    pub fn new(marks: FlushMarks, synced: Arc<Workspace>) -> Self {
+    pub fn new(marks: FlushMarks, capacity: usize) -> Self {
         Self {
             contacts: Queue::default(),
             memberships: Queue::default(),
             head: marks.both(),
-            trimmed: marks,
-            synced,
+            capacity,
+            marked: marks,
+            trimmed: 0,
+            synced: None,
             records: HashMap::default(),
             holds: Vec::new(),
             rows_since_checkpoint: HashMap::default(),
@@ -93,7 +98,7 @@ impl Backlog {
             events,
             ..Commit::default()
         };
-        if !part.is_empty() && revision > self.trimmed.contacts {
+        if !part.is_empty() && revision > self.marked.contacts {
             self.records.extend(
                 part.contacts.iter().map(|row| (row.ordinal, (revision, row.record.clone()))),
             );
@@ -109,7 +114,7 @@ impl Backlog {
 
         let part =
             Commit { revision, time, segments, deleted_segments, changes, ..Commit::default() };
-        if !part.is_empty() && revision > self.trimmed.memberships {
+        if !part.is_empty() && revision > self.marked.memberships {
             let (mut bytes, mut write_bytes) = (0, 0);
             for change in &part.changes {
                 self.count_since_checkpoint(change.segment, change.touched.len());
@@ -157,13 +162,35 @@ impl Backlog {
     }
 
     pub fn has_room_for_writes(&self) -> bool {
-        self.contacts.write_bytes < CONTACTS_LIMIT
-            && self.memberships.write_bytes < MEMBERSHIPS_LIMIT
+        self.fullness() < 1.0
+    }
+
+    /// The share of their room that writes have taken, in the fuller lane.
+    pub fn fullness(&self) -> f64 {
+        let memberships = self.memberships.write_bytes / MEMBERSHIPS_PER_CONTACTS;
+        self.contacts.write_bytes.max(memberships) as f64 / self.capacity as f64
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.contacts.failure.is_some() || self.memberships.failure.is_some()
+    }
+
+    /// How far reads are waiting for ClickHouse to come, if any are.
+    pub fn awaited(&mut self) -> Option<FlushMarks> {
+        let wanted =
+            FlushMarks { contacts: self.contacts.wanted, memberships: self.memberships.wanted };
+        let flushed = self.marks();
+        (flushed.with(wanted) != flushed).then_some(wanted)
+    }
+
+    /// On a change of role: what one flusher knew does not hold for the next.
+    pub fn forget_flushing(&mut self) {
+        (self.synced, self.contacts.failure, self.memberships.failure) = (None, None, None);
     }
 
     /// Rebuilds and imports are held back well before writes are.
     pub fn has_room_for_rebuilds(&self) -> bool {
-        self.memberships.bytes < MEMBERSHIPS_LIMIT / 2
+        self.memberships.bytes < self.capacity * MEMBERSHIPS_PER_CONTACTS / 2
     }
 
     pub fn count_since_checkpoint(&mut self, segment: SegmentId, rows: u64) {
@@ -187,6 +214,10 @@ impl Queue {
         self.items.push_back(Item { commit: Arc::new(commit), bytes, write_bytes });
         self.bytes += bytes;
         self.write_bytes += write_bytes;
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// The revision and time of the first commit that is waiting.
@@ -219,11 +250,10 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{MembershipChange, Settings};
+    use crate::model::MembershipChange;
 
     fn backlog_of(cause: Cause, rows: u32) -> Backlog {
-        let workspace = Workspace::new("w", Settings::default(), Time(0)).unwrap();
-        let mut backlog = Backlog::new(FlushMarks::default(), Arc::new(workspace));
+        let mut backlog = Backlog::new(FlushMarks::default(), 125_000_000);
         let mut change = MembershipChange {
             segment: SegmentId::generate(),
             location_id: None,

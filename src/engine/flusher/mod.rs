@@ -12,6 +12,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 
 pub use self::backlog::Backlog;
+use super::tasks::Tasks;
 use super::{Error, Result, Tenant};
 use crate::model::{Commit, Revision, SegmentId, Time};
 use crate::store::clickhouse::Lane;
@@ -21,7 +22,8 @@ const LINGER: Duration = Duration::from_secs(1);
 /// The longest that an evaluation can keep the flusher waiting.
 const HOLD_LIMIT: Duration = Duration::from_secs(1);
 const WRITE_PATIENCE: Duration = Duration::from_secs(20);
-const TRIM_INTERVAL: Duration = Duration::from_secs(1);
+const FOLLOWER_PATIENCE: Duration = Duration::from_secs(30);
+const MARK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Keeps ClickHouse's contacts and events from moving past a revision, for a short while. That
 /// is the only way to have several queries read the same state.
@@ -52,26 +54,52 @@ impl Drop for Hold<'_> {
 }
 
 impl Tenant {
-    /// Returns once ClickHouse has the lane up to `revision`, or as soon as flushing fails.
-    pub(super) async fn flushed(&self, lane: Lane, revision: Revision) -> Result<()> {
-        {
-            let mut backlog = self.backlog.lock();
-            if backlog.flushed(lane) >= revision {
-                return Ok(());
-            }
+    pub(super) fn start_flusher(self: &Arc<Self>, tasks: &Tasks) {
+        self.repeat(tasks, "flush contacts", |tenant| tenant.flush_next(Lane::Contacts));
+        self.repeat(tasks, "flush memberships", |tenant| tenant.flush_next(Lane::Memberships));
+        self.repeat(tasks, "mark what is flushed", Self::mark_next);
+        self.repeat(tasks, "trim the log", Self::trim_next);
+    }
+
+    /// Has the lane flushed up to `revision` without waiting for a fuller batch. Returns whether
+    /// it is there already.
+    pub(super) fn want_flushed(&self, lane: Lane, revision: Revision) -> bool {
+        let mut backlog = self.backlog.lock();
+        let is_flushed = backlog.flushed(lane) >= revision;
+        if !is_flushed {
             let queue = backlog.lane(lane);
             queue.wanted = queue.wanted.max(revision);
+            self.notify();
         }
-        self.notify();
-        self.until(|| {
-            let mut backlog = self.backlog.lock();
-            if backlog.flushed(lane) >= revision {
-                Some(Ok(()))
-            } else {
-                backlog.lane(lane).failure.clone().map(Err)
+        is_flushed
+    }
+
+    /// Returns once ClickHouse has the lane up to `revision`, or as soon as flushing fails.
+    pub(super) async fn flushed(&self, lane: Lane, revision: Revision) -> Result<()> {
+        if self.want_flushed(lane, revision) {
+            return Ok(());
+        }
+        let started = Instant::now();
+        loop {
+            let outcome = self.until(|| {
+                let mut backlog = self.backlog.lock();
+                if backlog.flushed(lane) >= revision {
+                    Some(Ok(()))
+                } else {
+                    backlog.lane(lane).failure.clone().map(Err)
+                }
+            });
+            match timeout(LINGER, outcome).await {
+                Ok(outcome) => return outcome?,
+                Err(_) if self.is_writer() => {}
+                Err(_) if started.elapsed() > FOLLOWER_PATIENCE => return Err(Error::NotWriter),
+                // A follower is not told of the flusher's failures, so it looks for itself.
+                Err(_) => {
+                    self.clickhouse().ping().await?;
+                    self.mongo().head(self.id).await?;
+                }
             }
-        })
-        .await?
+        }
     }
 
     /// Returns the current revision, once ClickHouse has all of it.
@@ -84,13 +112,17 @@ impl Tenant {
         Ok(head)
     }
 
-    /// Waits a while for the backlog to have room, by one of its two measures.
+    /// Waits a while for the backlog to have room, by one of its two measures, unless none can come.
     pub(super) async fn room(&self, has_room: fn(&Backlog) -> bool) -> Result<()> {
-        let room = self.until(|| has_room(&self.backlog.lock()).then_some(()));
-        timeout(WRITE_PATIENCE, room).await.map_err(|_| Error::Backlogged)?
+        let room = self.until(|| {
+            let backlog = self.backlog.lock();
+            (has_room(&backlog) || backlog.is_failing()).then(|| has_room(&backlog))
+        });
+        let has_room = timeout(WRITE_PATIENCE, room).await.unwrap_or(Ok(false))?;
+        if has_room { Ok(()) } else { Err(Error::Backlogged) }
     }
 
-    pub(super) async fn flush_next(self: Arc<Self>, lane: Lane) -> Result<()> {
+    async fn flush_next(self: Arc<Self>, lane: Lane) -> Result<()> {
         self.until(|| self.backlog.lock().lane(lane).oldest()).await?;
         let _ = timeout(
             LINGER,
@@ -141,28 +173,43 @@ impl Tenant {
             let index = self.index.read();
             (index.workspace.clone(), index.revision, self.backlog.lock().synced.clone())
         };
-        if !Arc::ptr_eq(&workspace, &columns_synced) {
-            if workspace.fields != columns_synced.fields {
+        if columns_synced.as_ref().is_none_or(|synced| !Arc::ptr_eq(&workspace, synced)) {
+            if columns_synced.is_none_or(|synced| workspace.fields != synced.fields) {
                 clickhouse.sync_contacts_table(&workspace).await?;
             }
             clickhouse.insert_workspace(&workspace, revision).await?;
-            self.backlog.lock().synced = workspace.clone();
+            self.backlog.lock().synced = Some(workspace.clone());
         }
         clickhouse.insert_contacts(&workspace, commits).await?;
         Ok(clickhouse.insert_events(self.id, commits).await?)
     }
 
-    pub(super) async fn trim_next(self: Arc<Self>) -> Result<()> {
+    async fn mark_next(self: Arc<Self>) -> Result<()> {
         self.until(|| {
             let mut backlog = self.backlog.lock();
-            (backlog.marks() != backlog.trimmed).then_some(())
+            (backlog.marks() != backlog.marked).then_some(())
         })
         .await?;
-        tokio::time::sleep(TRIM_INTERVAL).await;
-        self.trim().await
+        tokio::time::sleep(MARK_INTERVAL).await;
+        self.mark_flushed().await
     }
 
-    pub(super) async fn trim(&self) -> Result<()> {
+    /// Flushed commits stay a while, since a follower that finds one missing has to reload.
+    async fn trim_next(self: Arc<Self>) -> Result<()> {
+        let flushed = self
+            .until(|| {
+                let backlog = self.backlog.lock();
+                Some(backlog.marked.both()).filter(|flushed| *flushed > backlog.trimmed)
+            })
+            .await?;
+        self.services.time.sleep_until(Some(self.now() + self.services.config.log_retention)).await;
+        self.mongo().trim(self.id, flushed).await?;
+        self.backlog.lock().trimmed = flushed;
+        Ok(())
+    }
+
+    /// Records how far ClickHouse has come, so that the next start replays only what follows.
+    pub(super) async fn mark_flushed(&self) -> Result<()> {
         let (marks, progress, checkpoints) = {
             let index = self.index.read();
             let mut backlog = self.backlog.lock();
@@ -178,9 +225,10 @@ impl Tenant {
                 backlog.take_checkpoints_due(|segment, rows| rows >= least.max(size(segment) / 8));
             (backlog.marks(), progress, checkpoints)
         };
-        self.mongo().trim(self.id, marks).await?;
+        // In this order, so that a ClickHouse whose marks are behind MongoDB's is from an older backup.
         self.clickhouse().insert_flush_marks(self.id, progress).await?;
-        self.backlog.lock().trimmed = marks;
+        self.mongo().raise_flush_marks(self.id, marks).await?;
+        self.backlog.lock().marked = marks;
         self.checkpoint(&checkpoints).await
     }
 

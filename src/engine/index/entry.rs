@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Tier;
 use crate::engine::{Error, Result};
 use crate::model::{
-    Definition, Freshness, Membership, Refresh, Run, Segment, SegmentId, Status, Time,
+    Caller, Definition, Freshness, Membership, Refresh, Run, Segment, SegmentId, Status, Time,
 };
 use crate::rule::Plan;
 
@@ -64,6 +64,16 @@ impl Entry {
             Some(due) if due <= now => self.membership.members_at(now).len(),
             _ => self.size,
         }
+    }
+
+    pub fn require_right(&self, caller: &Caller) -> Result<&Self> {
+        if caller.may_act_on(&self.segment) {
+            return Ok(self);
+        }
+        let (name, creator) = (self.name(), &self.segment.created_by);
+        Err(Error::Denied(format!(
+            "segment {name:?} belongs to {creator:?}, and the credential allows this only on your own"
+        )))
     }
 
     /// Fails if there are no members to read, which is not the same as there being none.

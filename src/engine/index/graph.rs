@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::{Entry, Index};
-use crate::model::{Definition, Refresh, SegmentId, Status, text};
+use crate::model::{Caller, Definition, Refresh, SegmentId, Status, text};
 use crate::rule::{Plan, SegmentDirectory};
 
 /// What keeps a segment up to date.
@@ -136,11 +136,21 @@ pub struct Directory<'a> {
     owner: Option<(SegmentId, &'a Definition)>,
     /// For each segment that leads to the owner, the next step on the way.
     towards_owner: HashMap<SegmentId, SegmentId>,
+    /// Whoever wrote the rule, who can name only what they see.
+    author: Option<&'a Caller>,
 }
 
 impl<'a> Directory<'a> {
     pub fn open(index: &'a Index) -> Self {
-        Self { index, owner: None, towards_owner: HashMap::default() }
+        Self { index, owner: None, towards_owner: HashMap::default(), author: None }
+    }
+
+    pub fn written_by(self, author: Option<&'a Caller>) -> Self {
+        Self { author, ..self }
+    }
+
+    fn is_shown(&self, entry: &Entry) -> bool {
+        self.author.is_none_or(|author| author.sees(&entry.segment))
     }
 
     pub fn for_segment(index: &'a Index, id: SegmentId, definition: &'a Definition) -> Self {
@@ -154,21 +164,21 @@ impl<'a> Directory<'a> {
                 }
             }
         }
-        Self { index, owner: Some((id, definition)), towards_owner }
+        Self { index, owner: Some((id, definition)), towards_owner, author: None }
     }
 }
 
 impl SegmentDirectory for Directory<'_> {
     fn find(&self, id_or_name: &str) -> Option<SegmentId> {
-        self.index.find(id_or_name).map(Entry::id)
+        self.index.find(id_or_name).filter(|entry| self.is_shown(entry)).map(Entry::id)
     }
 
     fn name_of(&self, id: SegmentId) -> Option<&str> {
-        self.index.entry(id).map(Entry::name)
+        self.index.entry(id).filter(|entry| self.is_shown(entry)).map(Entry::name)
     }
 
     fn names(&self) -> Vec<&str> {
-        self.index.entries().map(Entry::name).collect()
+        self.index.entries().filter(|entry| self.is_shown(entry)).map(Entry::name).collect()
     }
 
     fn refusal(&self, id: SegmentId) -> Option<String> {

@@ -4,6 +4,7 @@ mod contact_ids;
 mod entry;
 mod graph;
 mod load;
+mod owners;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,9 +14,12 @@ use foldhash::HashMap;
 pub use self::contact_ids::ContactIds;
 pub use self::entry::Entry;
 pub use self::graph::{Directory, Tier};
-pub use self::load::{Loaded, load};
+pub use self::load::load;
+use self::owners::Owners;
 use super::{Error, Result};
-use crate::model::{Commit, Ordinal, Revision, RunState, SegmentId, Time, Workspace, text};
+use crate::model::{
+    Caller, Commit, ContactSet, Ordinal, Revision, RunState, SegmentId, Time, Workspace, text,
+};
 use crate::rule::Edge;
 
 pub struct Index {
@@ -23,6 +27,7 @@ pub struct Index {
     pub time: Time,
     pub workspace: Arc<Workspace>,
     pub contacts: ContactIds,
+    pub owners: Owners,
     pub next_ordinal: Ordinal,
     segments: BTreeMap<SegmentId, Entry>,
 
@@ -36,6 +41,21 @@ pub struct Index {
 }
 
 impl Index {
+    fn new(workspace: Arc<Workspace>, contacts: ContactIds, owners: Owners) -> Self {
+        Self {
+            revision: 0,
+            time: Time(0),
+            workspace,
+            contacts,
+            owners,
+            next_ordinal: 0,
+            segments: BTreeMap::new(),
+            names: HashMap::default(),
+            order: Vec::new(),
+            edges: BTreeSet::new(),
+        }
+    }
+
     pub fn entry(&self, id: SegmentId) -> Option<&Entry> {
         self.segments.get(&id)
     }
@@ -56,13 +76,24 @@ impl Index {
         self.segments.get(id)
     }
 
-    /// Like [`Index::find`], with an error that suggests the nearest name.
-    pub fn require(&self, id_or_name: &str) -> Result<&Entry> {
-        self.find(id_or_name).ok_or_else(|| Error::NotFound {
+    pub fn seen_by(&self, caller: &Caller) -> impl Iterator<Item = &Entry> {
+        self.entries().filter(|entry| caller.sees(&entry.segment))
+    }
+
+    /// Finds a segment that the caller sees, or else suggests the nearest name among those.
+    pub fn require(&self, id_or_name: &str, caller: &Caller) -> Result<&Entry> {
+        let found = self.find(id_or_name).filter(|entry| caller.sees(&entry.segment));
+        found.ok_or_else(|| Error::NotFound {
             kind: "segment",
             name: text::excerpt(id_or_name),
-            nearest: text::nearest(id_or_name, self.entries().map(Entry::name)).map(str::to_owned),
+            nearest: text::nearest(id_or_name, self.seen_by(caller).map(Entry::name))
+                .map(str::to_owned),
         })
+    }
+
+    /// Like [`Index::require`], for a segment that the caller is to change or copy.
+    pub fn require_to_act(&self, id_or_name: &str, caller: &Caller) -> Result<&Entry> {
+        self.require(id_or_name, caller)?.require_right(caller)
     }
 
     /// For an id that was good a moment ago.
@@ -75,23 +106,50 @@ impl Index {
         self.contacts.ordinal(&text::nfc(id))
     }
 
+    /// Like [`Index::contact`], unless it is hidden from the caller.
+    pub fn contact_seen_by(&self, id: &str, caller: &Caller) -> Option<Ordinal> {
+        self.contact(id).filter(|contact| self.shows(*contact, caller))
+    }
+
+    pub fn shows(&self, contact: Ordinal, caller: &Caller) -> bool {
+        caller.only_owner().is_none_or(|owner| self.owners.owner_of(contact) == owner)
+    }
+
+    /// Those of `contacts` that the caller sees.
+    pub fn shown(&self, contacts: ContactSet, caller: &Caller) -> ContactSet {
+        match caller.only_owner().map(|owner| self.owners.contacts_of(owner)) {
+            None => contacts,
+            Some(owned) => owned.map(|owned| contacts & owned).unwrap_or_default(),
+        }
+    }
+
     pub fn next_expiry(&self) -> Option<Time> {
         self.entries().filter_map(|entry| entry.membership.next_expiry()).min()
     }
 
     pub fn apply(&mut self, commit: &Commit) {
+        if self.absorb(commit) {
+            self.relink();
+        }
+    }
+
+    /// Returns whether what is derived from the definitions is out of date.
+    fn absorb(&mut self, commit: &Commit) -> bool {
         (self.revision, self.time, self.next_ordinal) =
             (commit.revision, commit.time, commit.next_ordinal);
-        self.apply_definitions(commit);
+        let is_redefined = self.apply_definitions(commit);
         self.apply_data(commit);
+        is_redefined
     }
 
     fn apply_data(&mut self, commit: &Commit) {
         for row in &commit.contacts {
             self.contacts.insert(row.ordinal, &row.id);
+            self.owners.set(row.ordinal, &row.owner);
         }
         for deleted in &commit.deleted_contacts {
             self.contacts.remove(deleted.ordinal, &deleted.id, deleted.forget);
+            self.owners.set(deleted.ordinal, &deleted.owner);
         }
         for change in &commit.changes {
             if let Some(entry) = self.segments.get_mut(&change.segment) {
@@ -101,7 +159,7 @@ impl Index {
         }
     }
 
-    fn apply_definitions(&mut self, commit: &Commit) {
+    fn apply_definitions(&mut self, commit: &Commit) -> bool {
         let mut settings_changed = false;
         if let Some(workspace) = &commit.workspace {
             settings_changed = workspace.settings != self.workspace.settings;
@@ -112,7 +170,7 @@ impl Index {
             && commit.deleted_segments.is_empty()
             && commit.runs.is_empty()
         {
-            return;
+            return false;
         }
         for segment in &commit.segments {
             let entry =
@@ -137,6 +195,6 @@ impl Index {
         if settings_changed {
             self.segments.values_mut().for_each(|entry| entry.plan = None);
         }
-        self.relink();
+        true
     }
 }

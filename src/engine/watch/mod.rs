@@ -16,13 +16,14 @@ pub use self::feed::Feed;
 use super::index::Entry;
 use super::{Error, Export, Pinned, Projection, Result, Tenant};
 use crate::model::{
-    ContactSet, Delta, Field, Invalid, LogPosition, Ordinal, Readiness, Revision, SegmentId,
-    WatchPosition, limits,
+    Caller, ContactSet, Delta, Field, Invalid, LogPosition, Ordinal, Readiness, Revision,
+    SegmentId, Time, WatchPosition, limits,
 };
 use crate::store::clickhouse::HistoryFilter;
 
 /// The longest that a stream stays quiet.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+const EXPIRY_PATIENCE: Duration = Duration::from_secs(2);
 const MESSAGE_DELTAS: usize = 4_096;
 const HISTORY_PAGE: usize = 8 * MESSAGE_DELTAS;
 
@@ -40,6 +41,7 @@ pub struct WatchRequest {
     /// If this consumer has acknowledged a position, that replaces `start`.
     pub consumer: Option<String>,
     pub fields: Vec<Field>,
+    pub caller: Caller,
 }
 
 pub enum Notice {
@@ -71,17 +73,24 @@ impl Batch {
     pub fn segments(&self) -> BTreeSet<SegmentId> {
         let mut segments = BTreeSet::new();
         for (notice, ..) in &self.notices {
-            let (Notice::Member { segment, .. }
-            | Notice::Update { segment, .. }
-            | Notice::Delta(Delta { segment, .. })) = notice;
-            segments.insert(*segment);
+            segments.insert(notice.subject().0);
         }
         segments
     }
 }
 
+impl Notice {
+    fn subject(&self) -> (SegmentId, Ordinal) {
+        let (Notice::Member { segment, ordinal, .. }
+        | Notice::Update { segment, ordinal, .. }
+        | Notice::Delta(Delta { segment, ordinal, .. })) = self;
+        (*segment, *ordinal)
+    }
+}
+
 pub struct Watcher {
     tenant: Arc<Tenant>,
+    caller: Caller,
     /// Of the segments; nothing else is filtered.
     filter: HistoryFilter,
     fields: Vec<Field>,
@@ -105,6 +114,12 @@ type Queued = (SegmentId, Option<ContactSet>);
 impl Tenant {
     pub async fn watch(self: &Arc<Self>, request: WatchRequest) -> Result<Watcher> {
         Invalid::check_limit("segments", request.segments.len(), limits::SEGMENTS, "names")?;
+        let caller = &request.caller;
+        if request.consumer.is_some() && !caller.sees_all {
+            return Err(Error::Denied(
+                "a named consumer needs the right view, on all segments".to_owned(),
+            ));
+        }
         let acknowledged = match &request.consumer {
             Some(name) => self.consumer(name).await?,
             None => None,
@@ -119,20 +134,20 @@ impl Tenant {
         let mut chosen = BTreeSet::new();
         for segment in &request.segments {
             chosen.extend(match start {
-                Start::At(_) => self.segments_called(segment, since).await?,
-                _ => vec![self.index.read().require(segment)?.require_deltas()?.id()],
+                Start::At(_) => self.segments_called(segment, since, caller).await?,
+                _ => vec![self.index.read().require(segment, caller)?.require_deltas()?.id()],
             });
         }
         let chosen = Some(chosen).filter(|chosen| !chosen.is_empty());
 
         let (position, exports) = match start {
             Start::Now => (WatchPosition::Log(LogPosition::after(since)), VecDeque::new()),
-            Start::Snapshot => self.pin_snapshot(chosen.as_ref()).await?,
+            Start::Snapshot => self.pin_snapshot(chosen.as_ref(), caller).await?,
             Start::At(position @ WatchPosition::Log(_)) => (position, VecDeque::new()),
             Start::At(position @ WatchPosition::Snapshot { revision, after }) => {
                 let mut segments = match &chosen {
                     Some(chosen) => chosen.clone(),
-                    None => self.segments_since(revision).await?,
+                    None => self.segments_since(revision, caller).await?,
                 };
                 segments.retain(|id| after.is_none_or(|(reached, _)| reached <= *id));
                 (position, segments.into_iter().map(|id| (id, None)).collect())
@@ -142,6 +157,7 @@ impl Tenant {
             tenant: self.clone(),
             filter: HistoryFilter { segments: chosen, ..HistoryFilter::default() },
             fields: request.fields,
+            caller: request.caller,
             position,
             exports,
             export: None,
@@ -154,12 +170,34 @@ impl Tenant {
         })
     }
 
+    /// The time of the newest commit. A position goes to clients with this, for [`Tenant::vouch_for`].
+    pub fn head_time(&self) -> Time {
+        self.index.read().time
+    }
+
+    /// After a restore, new commits take the numbers of those that were lost. A position among
+    /// the lost ones shows by having been handed out before its revision's writer began.
+    pub async fn vouch_for(
+        &self,
+        (position, head_time): (WatchPosition, Time),
+    ) -> Result<WatchPosition> {
+        self.reach(position.reached()).await?;
+        match self.mongo().start_of_term(self.id, position.reached()).await? {
+            Some(start) if head_time < start => Err(Error::Restored),
+            _ => Ok(position),
+        }
+    }
+
     async fn pin_snapshot(
         self: &Arc<Self>,
         chosen: Option<&BTreeSet<SegmentId>>,
+        caller: &Caller,
     ) -> Result<(WatchPosition, VecDeque<Queued>)> {
         // The snapshot is of committed members, so whoever has expired has to leave first.
-        if self.index.read().next_expiry().is_some_and(|due| due <= self.now()) {
+        let now = self.now();
+        let have_left =
+            || self.index.read().next_expiry().is_none_or(|due| now < due).then_some(());
+        if tokio::time::timeout(EXPIRY_PATIENCE, self.until(have_left)).await.is_err() {
             self.take_turn().await?;
         }
         let index = self.index.read();
@@ -168,7 +206,7 @@ impl Tenant {
                 .iter()
                 .map(|id| index.require_id(*id)?.require_readable())
                 .collect::<Result<_>>()?,
-            None => index.entries().collect(),
+            None => index.seen_by(caller).collect(),
         };
         let pinned =
             entries.iter().map(|entry| (entry.id(), Some(entry.membership.members()))).collect();
@@ -177,26 +215,18 @@ impl Tenant {
 
     /// What a watcher at `revision` may mean by a name or an id. It is owed the leaves of a segment
     /// that has gone since, and must not be turned away for one that had gone before.
-    async fn segments_called(&self, segment: &str, revision: Revision) -> Result<Vec<SegmentId>> {
-        let living = self.segment_id(segment);
+    async fn segments_called(
+        &self,
+        segment: &str,
+        revision: Revision,
+        caller: &Caller,
+    ) -> Result<Vec<SegmentId>> {
+        let living = self.segment_id(segment, caller);
         let deleted = self.mongo().segment_deleted_after(self.id, segment, revision).await?;
-        match (living, deleted.map(|deleted| deleted.id)) {
-            (Err(_), None) => Ok(vec![self.segment_even_if_deleted(segment).await?]),
+        match (living, deleted.filter(|deleted| caller.sees(deleted)).map(|deleted| deleted.id)) {
+            (Err(_), None) => Ok(vec![self.segment_even_if_deleted(segment, caller).await?]),
             (living, deleted) => Ok(living.into_iter().chain(deleted).collect()),
         }
-    }
-
-    /// Every segment that has existed at any time after `revision`.
-    async fn segments_since(&self, revision: Revision) -> Result<BTreeSet<SegmentId>> {
-        let mut segments: BTreeSet<_> = self.index.read().entries().map(Entry::id).collect();
-        segments.extend(
-            self.mongo()
-                .segments_deleted_after(self.id, revision)
-                .await?
-                .iter()
-                .map(|segment| segment.id),
-        );
-        Ok(segments)
     }
 }
 
@@ -215,6 +245,9 @@ impl Watcher {
             let mut notices = self.next_exported().await?;
             if notices.is_empty() {
                 notices = self.next_deltas().await?;
+            }
+            if !self.caller.sees_all {
+                self.hide_others(&mut notices).await?;
             }
 
             let (head, any_left) = {
@@ -245,6 +278,26 @@ impl Watcher {
             }
         }
         Ok(None)
+    }
+
+    /// Goes by whose each contact is now, not by whose it was at the time.
+    async fn hide_others(
+        &self,
+        notices: &mut Vec<(Notice, Projection, WatchPosition)>,
+    ) -> Result<()> {
+        let mut segments: BTreeSet<_> =
+            notices.iter().map(|(notice, ..)| notice.subject().0).collect();
+        for id in segments.clone() {
+            if !self.tenant.shows_segment(id, &self.caller).await? {
+                segments.remove(&id);
+            }
+        }
+        let index = self.tenant.index.read();
+        notices.retain(|(notice, ..)| {
+            let (segment, contact) = notice.subject();
+            segments.contains(&segment) && index.shows(contact, &self.caller)
+        });
+        Ok(())
     }
 
     /// The next members of the snapshot, or the next field updates.
@@ -284,6 +337,7 @@ impl Watcher {
             {
                 members.remove_range(..=contact);
             }
+            let members = self.tenant.shown(members, &self.caller);
             let pinned = Pinned { revision, readiness: Readiness::Ready, members };
             self.export = Some(self.tenant.export(segment, pinned, self.fields.clone()));
         }

@@ -14,6 +14,7 @@ use crate::model::{
 };
 
 /// A finished draft: the commit, and what else happens once it is durable.
+#[derive(Default)]
 pub struct Proposal {
     pub commit: Commit,
     pub receipts: Vec<Receipt>,

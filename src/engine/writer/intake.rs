@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use roaring::MultiOps;
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::records::{Records, Staging};
 use super::{Outcome, RequestKey, Written, crunch};
 use crate::engine::flusher::Backlog;
+use crate::engine::metrics::Evaluation;
 use crate::engine::{Error, Result, Tenant};
 use crate::model::{Contact, ContactSet, Invalid, limits};
 use crate::store::StoreError;
@@ -24,6 +26,7 @@ pub struct Submission {
     key: Option<RequestKey>,
     reply: oneshot::Sender<Answer>,
     span: tracing::Span,
+    submitted: Instant,
 }
 
 impl Tenant {
@@ -37,8 +40,9 @@ impl Tenant {
             key,
             reply,
             span: tracing::Span::current(),
+            submitted: Instant::now(),
         };
-        self.intake.send(submission).await.map_err(|_| Error::Closed)?;
+        self.intake.send(submission).await.map_err(|_| Error::NotWriter)?;
         answer.await.map_err(|_| Error::Closed)?
     }
 
@@ -65,6 +69,7 @@ impl Tenant {
                     held_over = Some(next);
                     break;
                 }
+                span.follows_from(&next.span);
                 group.push(next);
             }
             self.answer(group).instrument(span).await;
@@ -134,7 +139,8 @@ impl Tenant {
         }
         let horizon = self.timetable.lock().horizon();
         let records = group.iter().map(|submission| submission.records.len()).sum();
-        let (outcomes, mut proposal) = crunch(records, || {
+        let (metrics, started) = (&self.services.metrics, Instant::now());
+        let drafted = crunch(records, || {
             turn.draft(|draft| {
                 let mut staging = Staging::new(draft, stored);
                 let outcomes: Vec<_> = group
@@ -144,7 +150,9 @@ impl Tenant {
                 staging.finish(horizon)?;
                 Ok(outcomes)
             })
-        })?;
+        });
+        metrics.time_evaluation(Evaluation::Inline, started.elapsed(), drafted.is_err().into());
+        let (outcomes, mut proposal) = drafted?;
         for (submission, outcomes) in group.iter().zip(&outcomes) {
             let receipt =
                 submission.key.as_ref().map(|key| key.receipt(proposal.commit.revision, outcomes));
@@ -153,6 +161,7 @@ impl Tenant {
 
         let revision = turn.commit(proposal).await?.revision();
         for (submission, value) in group.drain(..).zip(outcomes) {
+            metrics.time_freshness(Evaluation::Inline, submission.submitted.elapsed());
             submission.finish(Ok(Written { value, revision }));
         }
         Ok(())

@@ -11,8 +11,9 @@ use std::time::Duration;
 use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::{OwnedMappedMutexGuard, OwnedMutexGuard};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 pub use self::draft::{Draft, Proposal};
@@ -21,7 +22,7 @@ pub use self::records::Records;
 use super::evaluator::Age;
 use super::{Error, Result, Tenant};
 use crate::model::{
-    Cause, Contact, ContactSet, Invalid, Ordinal, Progress, Receipt, Revision, RunState, Time,
+    Cause, Contact, ContactSet, Invalid, Ordinal, Progress, Receipt, Revision, Time,
 };
 use crate::store::mongo::{Claim, LogEntry};
 use crate::store::{self, Store, StoreError};
@@ -90,19 +91,22 @@ impl RequestKey {
 /// The right to make the next commit. While it is held, the index does not change.
 pub struct Turn {
     tenant: Arc<Tenant>,
-    claim: OwnedMutexGuard<Claim>,
+    claim: OwnedMappedMutexGuard<Option<Claim>, Claim>,
+    term: CancellationToken,
     /// The time of that commit. Nothing is due to expire by then.
     pub time: Time,
 }
 
 impl Tenant {
     pub(super) async fn take_turn(self: &Arc<Self>) -> Result<Turn> {
-        let waiting = self.closed.run_until_cancelled(self.turn.clone().lock_owned());
-        let claim = tokio::time::timeout(PATIENCE, waiting)
-            .await
-            .map_err(|_| stalled())?
-            .ok_or(Error::Closed)?;
-        let turn = Turn { tenant: self.clone(), claim, time: self.now() };
+        let term = self.term()?;
+        let claim =
+            self.patiently(term.run_until_cancelled(self.turn.clone().lock_owned())).await?;
+        let claim = claim
+            .filter(|_| !term.is_cancelled())
+            .and_then(|claim| OwnedMutexGuard::try_map(claim, Option::as_mut).ok())
+            .ok_or(Error::NotWriter)?;
+        let turn = Turn { tenant: self.clone(), claim, term, time: self.now() };
         let Some(due) = self.index.read().next_expiry().filter(|due| *due <= turn.time) else {
             return Ok(turn);
         };
@@ -118,6 +122,17 @@ impl Tenant {
             Ok(())
         })?;
         turn.commit(expiries).await
+    }
+
+    /// Waits for something that waits for MongoDB, but not for long, and not if that is silent.
+    async fn patiently<T>(&self, waiting: impl Future<Output = T>) -> Result<T> {
+        let stalled =
+            || StoreError::Unavailable(Store::MongoDB, "a commit is not going through".into());
+        tokio::select! {
+            biased;
+            silence = self.mongo().vitals.silence() => Err(silence.into()),
+            outcome = tokio::time::timeout(PATIENCE, waiting) => Ok(outcome.map_err(|_| stalled())?),
+        }
     }
 
     /// Makes one commit out of what `edit` does to a draft.
@@ -144,7 +159,12 @@ impl Tenant {
     }
 
     /// Appends the commit, trying again for as long as that may help.
-    async fn append(&self, claim: &mut Claim, proposal: &Proposal) -> Result<(), StoreError> {
+    async fn append(
+        &self,
+        claim: &mut Claim,
+        proposal: &Proposal,
+        term: &CancellationToken,
+    ) -> Result<()> {
         let commit = &proposal.commit;
         let records = commit.contacts.len() + commit.events.len();
         let entry = LogEntry {
@@ -153,17 +173,23 @@ impl Tenant {
             receipts: &proposal.receipts,
             commit,
         };
-        let (started, mut is_last_try) = (Instant::now(), false);
+        let (started, mut is_first_try, mut is_last_try) = (Instant::now(), true, false);
         loop {
             match self.mongo().append(claim, &entry).await {
-                Err(error) if error.is_transient() && !self.is_closed() && !is_last_try => {
+                // Only then is it certain that the commit is not in the log.
+                Err(StoreError::Fenced) if is_first_try => return Err(Error::NotWriter),
+                Err(error) if error.is_transient() && !term.is_cancelled() && !is_last_try => {
+                    is_first_try = false;
                     // If MongoDB answers other calls, the commit itself may be what it cannot take.
                     is_last_try = started.elapsed() > 3 * PATIENCE
                         && self.mongo().flush_marks(self.id).await.is_ok();
                     tracing::debug!(workspace = self.name, %error, "retrying a commit");
                     tokio::time::sleep(RETRY_PAUSE).await;
                 }
-                outcome => return outcome,
+                outcome => {
+                    self.services.metrics.time_commit(started.elapsed());
+                    return Ok(outcome?);
+                }
             }
         }
     }
@@ -178,35 +204,15 @@ impl Tenant {
             clock_through: time.min(oldest.time).min(self.timetable.lock().through()),
         }
     }
-
-    /// Shows a durable commit to everything that follows the log, in one step.
-    fn apply(&self, proposal: Proposal) {
-        let Proposal { commit, work, moments, .. } = proposal;
-        let finished_runs: Vec<_> =
-            commit.runs.iter().filter(|run| run.state != RunState::Open).cloned().collect();
-        {
-            let mut index = self.index.write();
-            index.apply(&commit);
-            let (mut agenda, mut timetable) = (self.agenda.lock(), self.timetable.lock());
-            let (mut backlog, mut feed) = (self.backlog.lock(), self.feed.lock());
-            // Checks can go on. Whoever needs more than the index waits for the locks above.
-            let index = parking_lot::RwLockWriteGuard::downgrade(index);
-            agenda.follow(&index, &commit, work);
-            timetable.follow(&index, &commit, moments);
-            feed.push(&commit);
-            backlog.push(commit);
-        }
-        self.notify();
-        for run in finished_runs {
-            // Fails only when nobody is listening.
-            let _ = self.finished_runs.send(run);
-        }
-    }
 }
 
 impl Turn {
     pub fn revision(&self) -> Revision {
         self.tenant.revision()
+    }
+
+    pub fn claim(&self) -> &Claim {
+        &self.claim
     }
 
     pub fn draft<T>(
@@ -230,7 +236,7 @@ impl Turn {
 
     /// Like [`Turn::land`], but stops waiting after a while. The commit may still happen then.
     pub async fn commit(self, proposal: Proposal) -> Result<Turn> {
-        tokio::time::timeout(PATIENCE, self.land(proposal)).await.map_err(|_| stalled())?
+        self.tenant.clone().patiently(self.land(proposal)).await?
     }
 
     /// Makes the proposal durable and visible, unless it changes nothing. Once begun, that goes
@@ -240,23 +246,24 @@ impl Turn {
             return Ok(self);
         }
         let committing = async move {
-            let Turn { tenant, mut claim, time } = self;
-            // After any failure, a panic included, only a reload can tell what the log holds.
-            let close_on_failure = tenant.closed.clone().drop_guard();
-            if let Err(error) = tenant.append(&mut claim, &proposal).await {
-                tracing::warn!(workspace = tenant.name, %error, "closing, because a commit failed");
-                return Err(error.into());
+            let mut turn = self;
+            let Turn { tenant, claim, term, .. } = &mut turn;
+            // After a panic the index may hold half a commit.
+            let close_on_panic = tenant.tasks.ended.clone().drop_guard();
+            let outcome = tenant.append(claim, &proposal, term).await;
+            match &outcome {
+                Ok(()) => tenant.apply(proposal),
+                // Only as a follower can it learn what the log holds now.
+                Err(error) => {
+                    tracing::warn!(workspace = tenant.name, %error, "stepping down, because a commit failed");
+                    term.cancel();
+                }
             }
-            tenant.apply(proposal);
-            close_on_failure.disarm();
-            Ok(Turn { tenant, claim, time })
+            close_on_panic.disarm();
+            outcome.map(|()| turn)
         };
         tokio::spawn(committing.in_current_span()).await.map_err(|_| Error::Closed)?
     }
-}
-
-fn stalled() -> Error {
-    StoreError::Unavailable(Store::MongoDB, "a commit is not going through".into()).into()
 }
 
 /// Runs `work`, first moving other tasks off this thread if there are enough `items` to delay them.

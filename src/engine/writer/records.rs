@@ -168,6 +168,7 @@ impl<'d, 'a> Staging<'d, 'a> {
             draft.commit.contacts.push(ContactRow {
                 ordinal,
                 id: contact.id().to_owned(),
+                owner: contact.owner().to_owned(),
                 record: contact.encode()?,
             });
         }

@@ -28,51 +28,64 @@ pub struct StoredContact {
 }
 
 impl ClickHouse {
-    /// Makes the table, its columns and the analysts' view match the workspace's fields.
-    pub async fn sync_contacts_table(&self, workspace: &Workspace) -> Result<(), StoreError> {
-        let table = workspace.contacts_table();
-        let definition =
-            |field: &Field| format!("`{}` {}", field.column(), column_type(field.kind));
-        let mut params = Params::default();
-        let list_columns = format!(
-            "SELECT name FROM system.columns WHERE database = currentDatabase() AND table = {}",
-            params.text(&table)
-        );
-        let existing: Vec<String> = self.all(&params.statement(list_columns)).await?;
-
-        if existing.is_empty() {
-            let columns = workspace.fields.iter().map(definition).collect::<Vec<_>>().join(", ");
-            // Small granules keep the reads of single contacts cheap, and cost scans nothing.
-            self.execute(format!(
-                "CREATE TABLE IF NOT EXISTS {table} (
-                    ordinal UInt32 COMMENT 'contact_ordinal in other tables' CODEC(Delta, LZ4),
-                    revision UInt64 COMMENT 'The commit that wrote this version',
-                    is_deleted Bool COMMENT 'True of a tombstone, which stays for good',
-                    is_forgotten Bool COMMENT 'The id is to be erased from the history too',
-                    record String COMMENT 'The whole contact, encoded for the service',
-                    {columns},
-                    INDEX by_deletion is_deleted TYPE minmax GRANULARITY 16,
-                    INDEX by_revision revision TYPE minmax GRANULARITY 16
-                ) ENGINE = ReplacingMergeTree(revision) ORDER BY ordinal SETTINGS index_granularity = 256
-                COMMENT 'Versions of contacts. Query the view contacts_<workspace name>.'"
-            ))
-            .await?;
-        } else {
-            let missing =
-                workspace.fields.iter().filter(|field| !existing.contains(&field.column()));
-            let removed = existing.iter().filter(|column| {
-                FieldId::of_column(column).is_some_and(|id| workspace.fields.was_removed(id))
-            });
-            let alterations: Vec<_> = missing
-                .map(|field| format!("ADD COLUMN IF NOT EXISTS {}", definition(field)))
-                .chain(
-                    removed.map(|column| format!("DROP COLUMN IF EXISTS {}", identifier(column))),
-                )
-                .collect();
-            if !alterations.is_empty() {
-                self.execute(format!("ALTER TABLE {table} {}", alterations.join(", "))).await?;
-            }
+    /// Makes the table and the analysts' view, unless they exist. Any replica may call it, since it
+    /// cannot undo what a writer has done. Returns whether it made them.
+    pub async fn create_contacts_table(&self, workspace: &Workspace) -> Result<bool, StoreError> {
+        let is_missing = self.columns(workspace).await?.is_empty();
+        if is_missing {
+            self.execute(self.contacts_table_definition(workspace)).await?;
+            self.replace_view(workspace).await?;
         }
+        Ok(is_missing)
+    }
+
+    /// Small granules keep the reads of single contacts cheap, and cost scans nothing.
+    pub fn contacts_table_definition(&self, workspace: &Workspace) -> String {
+        let table = workspace.contacts_table();
+        let columns = workspace.fields.iter().map(definition).collect::<Vec<_>>().join(", ");
+        self.with_engine(&format!(
+            "CREATE TABLE IF NOT EXISTS {table} (
+                ordinal UInt32 COMMENT 'contact_ordinal in other tables' CODEC(Delta, LZ4),
+                revision UInt64 COMMENT 'The commit that wrote this version',
+                is_deleted Bool COMMENT 'True of a tombstone, which stays for good',
+                is_forgotten Bool COMMENT 'The id is to be erased from the history too',
+                record String COMMENT 'The whole contact, encoded for the service',
+                {columns},
+                INDEX by_deletion is_deleted TYPE minmax GRANULARITY 16,
+                INDEX by_revision revision TYPE minmax GRANULARITY 16
+            ) ENGINE = ReplacingMergeTree(revision) ORDER BY ordinal SETTINGS index_granularity = 256
+            COMMENT 'Versions of contacts. Query the view contacts_<workspace name>.'"
+        ))
+    }
+
+    /// Makes the table's columns and the analysts' view match the workspace's fields.
+    pub async fn sync_contacts_table(&self, workspace: &Workspace) -> Result<(), StoreError> {
+        let existing = self.columns(workspace).await?;
+        let missing = workspace.fields.iter().filter(|field| !existing.contains(&field.column()));
+        let removed = existing.iter().filter(|column| {
+            FieldId::of_column(column).is_some_and(|id| workspace.fields.was_removed(id))
+        });
+        let alterations: Vec<_> = missing
+            .map(|field| format!("ADD COLUMN IF NOT EXISTS {}", definition(field)))
+            .chain(removed.map(|column| format!("DROP COLUMN IF EXISTS {}", identifier(column))))
+            .collect();
+        if !alterations.is_empty() {
+            let table = workspace.contacts_table();
+            self.execute(format!("ALTER TABLE {table} {}", alterations.join(", "))).await?;
+        }
+        self.replace_view(workspace).await
+    }
+
+    async fn columns(&self, workspace: &Workspace) -> Result<Vec<String>, StoreError> {
+        let mut params = Params::default();
+        let select = format!(
+            "SELECT name FROM system.columns WHERE database = currentDatabase() AND table = {}",
+            params.text(workspace.contacts_table())
+        );
+        self.all(&params.statement(select)).await
+    }
+
+    async fn replace_view(&self, workspace: &Workspace) -> Result<(), StoreError> {
         match self.execute(contacts_view(workspace)).await {
             // The view is a convenience. No field's name may keep contacts from being flushed.
             Err(error @ StoreError::Refused(..)) => {
@@ -124,11 +137,15 @@ impl ClickHouse {
                     .uint32(deleted.ordinal)
                     .uint64(commit.revision)
                     .flag(true)
-                    .flag(deleted.forget);
+                    .flag(deleted.forget)
+                    .string(&deleted.owner);
             }
         }
-        self.insert(&format!("{table} (ordinal, revision, is_deleted, is_forgotten)"), tombstones)
-            .await
+        self.insert(
+            &format!("{table} (ordinal, revision, is_deleted, is_forgotten, owner_id)"),
+            tombstones,
+        )
+        .await
     }
 
     /// The newest records of those of `contacts` that are not deleted.
@@ -156,20 +173,22 @@ impl ClickHouse {
         Ok(found)
     }
 
-    /// Calls `visit` with the ordinal and id of every living contact.
+    /// Calls `visit` with the ordinal, id and owner of every contact. A deleted one has no id.
     pub async fn contact_ids(
         &self,
         workspace: &Workspace,
-        mut visit: impl FnMut(Ordinal, &str),
+        mut visit: impl FnMut(Ordinal, Option<&str>, &str),
     ) -> Result<(), StoreError> {
-        let select = format!(
-            "SELECT ordinal, id FROM {} FINAL WHERE NOT is_deleted",
-            workspace.contacts_table()
-        );
-        self.each(&select.into(), Budget::BULK, |(ordinal, id): (Ordinal, String)| {
-            visit(ordinal, &id);
-            Ok(())
-        })
+        let select =
+            format!("SELECT ordinal, id, owner_id FROM {} FINAL", workspace.contacts_table());
+        self.each(
+            &select.into(),
+            Budget::BULK,
+            |(ordinal, id, owner): (Ordinal, String, String)| {
+                visit(ordinal, (!id.is_empty()).then_some(&id), &owner);
+                Ok(())
+            },
+        )
         .await
     }
 
@@ -184,6 +203,29 @@ impl ClickHouse {
             format!("{} WHERE revision > {}", workspace.contacts_table(), params.integer(revision));
         self.ordinals("ordinal", &rows, params).await
     }
+}
+
+/// The contacts of one owner, deleted ones included.
+#[derive(Clone, Debug)]
+pub struct OwnedBy {
+    table: String,
+    owner: String,
+}
+
+impl OwnedBy {
+    pub fn new(workspace: &Workspace, owner: &str) -> Self {
+        Self { table: workspace.contacts_table(), owner: owner.to_owned() }
+    }
+
+    /// True of their rows in the other tables.
+    pub(super) fn condition(&self, params: &mut Params) -> String {
+        let (table, owner) = (&self.table, params.text(&self.owner));
+        format!("contact_ordinal IN (SELECT ordinal FROM {table} FINAL WHERE owner_id = {owner})")
+    }
+}
+
+fn definition(field: &Field) -> String {
+    format!("`{}` {}", field.column(), column_type(field.kind))
 }
 
 fn column_type(kind: FieldType) -> &'static str {

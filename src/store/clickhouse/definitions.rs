@@ -1,6 +1,6 @@
 //! Copies of names and progress, kept only so that analysts' views can show them.
 
-use super::{ClickHouse, Rows};
+use super::{ClickHouse, Rows, in_workspace};
 use crate::model::{Commit, Revision, Time, Workspace, WorkspaceId};
 use crate::store::StoreError;
 
@@ -26,6 +26,40 @@ impl ClickHouse {
         rows.optional_time((start.revision > 0).then_some(start.time)).uint64(revision);
         self.insert("workspace_rows (workspace_id, name, time_zone, history_start, revision)", rows)
             .await
+    }
+
+    /// The revision up to which the lane is said to be here.
+    pub async fn flush_mark(
+        &self,
+        workspace: WorkspaceId,
+        lane: Lane,
+    ) -> Result<Revision, StoreError> {
+        let (mut params, ours) = in_workspace(workspace);
+        let select = format!(
+            "SELECT max(revision) FROM flush_rows WHERE {ours} AND toInt8(lane) = {}",
+            params.integer(lane as i8)
+        );
+        Ok(self.all(&params.statement(select)).await?.pop().unwrap_or(0))
+    }
+
+    /// The newest revision after `after` that any of the workspace's rows have, or 0.
+    pub async fn newest_revision(
+        &self,
+        workspace: &Workspace,
+        after: Revision,
+    ) -> Result<Revision, StoreError> {
+        let (mut params, ours) = in_workspace(workspace.id);
+        let after = params.integer(after);
+        let tables =
+            ["flush_rows", "segment_rows", "segment_size_rows", "workspace_rows", "events"];
+        let newest: Vec<_> = tables
+            .map(|table| format!("{table} WHERE {ours} AND"))
+            .into_iter()
+            .chain([format!("{} WHERE", workspace.contacts_table())])
+            .map(|rows| format!("SELECT max(revision) FROM {rows} revision > {after}"))
+            .collect();
+        let found: Vec<Revision> = self.all(&params.statement(newest.join(" UNION ALL "))).await?;
+        Ok(found.into_iter().max().unwrap_or(0))
     }
 
     pub async fn insert_segments(

@@ -6,7 +6,7 @@ use clickhouse::Row;
 use serde::Deserialize;
 
 use super::members::in_segment;
-use super::{Budget, ClickHouse, Rows, in_workspace, malformed_answer};
+use super::{Budget, ClickHouse, OwnedBy, Rows, in_workspace, malformed_answer};
 use crate::model::{
     Cause, Change, Commit, ContactSet, Delta, HistoryStart, LogPosition, Ordinal, Revision,
     SegmentId, Time, WorkspaceId,
@@ -40,6 +40,7 @@ pub struct HistoryFilter {
     /// `None` for all.
     pub segments: Option<BTreeSet<SegmentId>>,
     pub contact_id: Option<String>,
+    pub owned_by: Option<OwnedBy>,
     pub from: Option<Time>,
     pub before: Option<Time>,
 }
@@ -99,6 +100,7 @@ impl ClickHouse {
         conditions.extend(
             filter.contact_id.as_ref().map(|id| format!("contact_id = {}", params.text(id))),
         );
+        conditions.extend(filter.owned_by.as_ref().map(|owned| owned.condition(&mut params)));
         conditions.extend(filter.from.map(|time| format!("changed_at >= {}", params.time(time))));
         conditions.extend(filter.before.map(|time| format!("changed_at < {}", params.time(time))));
         // Without FINAL, ClickHouse stops at the limit. A delta flushed twice sorts next to its twin.

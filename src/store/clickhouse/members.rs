@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use serde::Deserialize;
 
 use super::history::{self, DELTAS};
-use super::{Budget, ClickHouse, Rows, in_workspace, malformed_answer};
+use super::{Budget, ClickHouse, OwnedBy, Rows, in_workspace, malformed_answer};
 use crate::model::sql::Params;
 use crate::model::{
     Commit, ContactSet, Member, Membership, MembershipChange, Ordinal, Revision, SegmentId, Source,
@@ -133,12 +133,16 @@ impl ClickHouse {
     pub async fn members(
         &self,
         (workspace, segment): (WorkspaceId, SegmentId),
+        owned_by: Option<OwnedBy>,
         now: Time,
         order: MemberOrder,
         after: Option<(&str, Time)>,
         limit: usize,
     ) -> Result<Vec<Member>, StoreError> {
-        let (mut params, ours) = in_segment(workspace, segment);
+        let (mut params, mut ours) = in_segment(workspace, segment);
+        if let Some(owned) = owned_by {
+            ours += &format!(" AND {}", owned.condition(&mut params));
+        }
         let behind = match (after, order) {
             (None, _) => "true".to_owned(),
             (Some((id, _)), MemberOrder::ById) => format!("contact_id > {}", params.text(id)),

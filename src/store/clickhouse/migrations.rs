@@ -1,6 +1,7 @@
-//! Brings the database's schema up to date.
+//! Brings the database's schema up to date, on one server or on a cluster of replicas.
 
 use super::ClickHouse;
+use crate::model::Invalid;
 use crate::model::sql::Params;
 use crate::store::{Store, StoreError};
 
@@ -19,8 +20,8 @@ const LEDGER: &str = "CREATE TABLE IF NOT EXISTS schema_migrations
 impl ClickHouse {
     pub(in crate::store) async fn migrate(&self) -> Result<(), StoreError> {
         let server = Self { client: self.client.clone().with_database("system"), ..self.clone() };
-        server.execute(format!("CREATE DATABASE IF NOT EXISTS `{}`", self.database)).await?;
-        self.execute(LEDGER.to_owned()).await?;
+        server.create_database().await?;
+        self.execute(self.with_engine(LEDGER)).await?;
 
         let newest = "SELECT max(version) FROM schema_migrations".to_owned();
         let applied = self.all::<u32>(&newest.into()).await?.pop().unwrap_or(0);
@@ -30,16 +31,57 @@ impl ClickHouse {
         }
         for (script, version) in MIGRATIONS.iter().zip(1_u32..).skip(applied as usize) {
             for statement in script.split_terminator(";\n") {
-                self.execute(statement.to_owned()).await?;
+                self.execute(self.with_engine(statement)).await?;
             }
-            let mut params = Params::default();
-            let record = format!(
-                "INSERT INTO schema_migrations (version) SELECT {}",
-                params.integer(version)
-            );
-            self.execute(params.statement(record)).await?;
+            let mut row = super::Rows::default();
+            row.uint32(version);
+            self.insert("schema_migrations (version)", row).await?;
             tracing::info!(version, "applied a ClickHouse migration");
         }
         Ok(())
+    }
+
+    /// Every statement that sets up an empty server.
+    pub fn schema(&self) -> Vec<String> {
+        let statements = MIGRATIONS.iter().flat_map(|script| script.split_terminator(";\n"));
+        let statements = [LEDGER].into_iter().chain(statements).map(|text| self.with_engine(text));
+        [self.database_definition()].into_iter().chain(statements).collect()
+    }
+
+    /// A mismatch is refused, since without quorums a read of a replica could miss flushed rows.
+    async fn create_database(&self) -> Result<(), StoreError> {
+        let mut params = Params::default();
+        let select =
+            format!("SELECT engine FROM databases WHERE name = {}", params.text(&self.database));
+        let engine: Option<String> = self.all(&params.statement(select)).await?.pop();
+        let problem = match (engine.map(|engine| engine == "Replicated"), &self.cluster) {
+            (None, _) => return self.execute(self.database_definition()).await,
+            (Some(true), None) => "is replicated, so --clickhouse-cluster has to be given",
+            (Some(false), Some(_)) => "exists and is not replicated, so it cannot be on a cluster",
+            _ => return Ok(()),
+        };
+        Err(StoreError::Config(Invalid::new("the database in ClickHouse", problem)))
+    }
+
+    /// A `Replicated` database carries every later change of schema to all its replicas. Each of
+    /// the cluster's shards gets one of its own, since a workspace never spans two.
+    fn database_definition(&self) -> String {
+        let database = &self.database;
+        let create = format!("CREATE DATABASE IF NOT EXISTS `{database}`");
+        match &self.cluster {
+            None => create,
+            Some(cluster) => format!(
+                "{create} ON CLUSTER `{cluster}` \
+                 ENGINE = Replicated('/clickhouse/databases/{database}/{{shard}}', '{{shard}}', '{{replica}}')"
+            ),
+        }
+    }
+
+    /// On a cluster, turns the definition of a table into that of a replicated one.
+    pub(super) fn with_engine(&self, statement: &str) -> String {
+        match self.cluster {
+            Some(_) => statement.replace("ENGINE = Replacing", "ENGINE = ReplicatedReplacing"),
+            None => statement.to_owned(),
+        }
     }
 }

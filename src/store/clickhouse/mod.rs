@@ -9,24 +9,43 @@ mod migrations;
 mod row_binary;
 mod upkeep;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use clickhouse::query::Query;
 use clickhouse::{Client, RowOwned, RowRead};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
 use url::Url;
 
-pub use self::contacts::StoredContact;
+pub use self::contacts::{OwnedBy, StoredContact};
 pub use self::definitions::Lane;
 pub use self::history::HistoryFilter;
 pub use self::members::{MemberOrder, MembershipRows, StoredStanding};
 use self::row_binary::{Reader, Rows};
-use super::{Store, StoreError};
+use super::{Store, StoreConfig, StoreError, Vitals};
 use crate::model::sql::{Params, Statement};
 use crate::model::{ContactSet, Invalid, Ordinal, Time, WorkspaceId};
 
 /// The most ordinals that one statement lists.
 const ORDINALS_PER_STATEMENT: usize = 100_000;
+
+/// Shorter than the three seconds after which older servers close a connection.
+const IDLE_CONNECTION: Duration = Duration::from_secs(2);
+/// What ClickHouse answers while another insert into the table is waiting for its quorum.
+const QUORUM_BUSY: &str = "UNSATISFIED_QUORUM_FOR_PREVIOUS_WRITE";
+
+/// Replicated tables take one insert at a time, each on a majority, and a replica that lacks the
+/// last refuses reads. So no read misses rows that the flusher has reported.
+const REPLICATED: [(&str, &str); 5] = [
+    ("insert_quorum", "auto"),
+    ("insert_quorum_parallel", "0"),
+    ("insert_quorum_timeout", "30000"),
+    // Repeated rows do no harm, whereas rows wrongly taken for repeats would be lost.
+    ("insert_deduplicate", "0"),
+    // A replica that is down catches up with the schema by itself.
+    ("distributed_ddl_output_mode", "none_only_active"),
+];
 
 /// What one query may cost. ClickHouse enforces it, and going over is an error, never a short answer.
 #[derive(Clone, Copy, Debug)]
@@ -51,29 +70,55 @@ impl Budget {
 pub struct ClickHouse {
     client: Client,
     database: String,
+    cluster: Option<String>,
+    pub vitals: Arc<Vitals>,
 }
 
 impl ClickHouse {
-    /// `url` is `http://user:password@host:port`.
-    pub fn new(url: &str, database: &str) -> Result<Self, StoreError> {
+    /// `url` is `http://user:password@host:port`, or `https://…`.
+    pub fn new(url: &str, config: &StoreConfig) -> Result<Self, StoreError> {
         let malformed = || {
             StoreError::Config(Invalid::new(
                 "ClickHouse URL",
-                "should look like http://user:password@host:8123",
+                "should look like http://user:password@host:8123, or https:// for TLS",
             ))
         };
-        let mut url = Url::parse(url).map_err(|_| malformed())?;
+        let url = Url::parse(url)
+            .ok()
+            .filter(|url| ["http", "https"].contains(&url.scheme()))
+            .ok_or_else(malformed)?;
+        let mut without_user = url.clone();
+        without_user
+            .set_username("")
+            .and(without_user.set_password(None))
+            .map_err(|()| malformed())?;
         let decode = |part: &str| {
             percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned()
         };
-        let mut client = Client::default().with_database(database);
+        let http = hyper_util::client::legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_CONNECTION)
+            .build(config.trust.for_http(&url));
+        let mut client = Client::with_http_client(http).with_url(without_user);
         if !url.username().is_empty() {
             client = client
                 .with_user(decode(url.username()))
                 .with_password(decode(url.password().unwrap_or_default()));
         }
-        url.set_username("").and(url.set_password(None)).map_err(|()| malformed())?;
-        Ok(Self { client: client.with_url(url), database: database.to_owned() })
+        let probed = client.clone();
+        let vitals = Vitals::new(Store::ClickHouse, config.patience, move || {
+            let probe = probed.query_raw("SELECT 1");
+            async move { probe.execute().await.is_ok() }
+        });
+        let (database, cluster) = (config.database.clone(), config.clickhouse_cluster.clone());
+        for (name, value) in REPLICATED.into_iter().filter(|_| cluster.is_some()) {
+            client = client.with_setting(name, value);
+        }
+        Ok(Self { client: client.with_database(&database), database, cluster, vitals })
+    }
+
+    pub async fn ping(&self) -> Result<(), StoreError> {
+        self.bytes(&"SELECT 1".to_owned().into(), Budget::ROUTINE).await.map(drop)
     }
 
     /// Runs a rule's scan, and returns the set in each column of its one row.
@@ -149,6 +194,8 @@ impl ClickHouse {
             )
             // A view over the most fields, with the longest names, takes several times the default.
             .with_setting("max_query_size", "2097152")
+            // Matters only where tables are replicated.
+            .with_setting("select_sequential_consistency", "1")
             // No row ever moves between partitions.
             .with_setting("do_not_merge_across_partitions_select_final", "1");
         statement.params.iter().fold(query, |query, (name, value)| query.param(&name, value))
@@ -162,14 +209,12 @@ impl ClickHouse {
 
     async fn execute(&self, statement: impl Into<Statement>) -> Result<(), StoreError> {
         let query = self.query(&statement.into(), Budget::BULK);
-        Store::ClickHouse
-            .within(Budget::BULK.deadline(), async { Ok(query.execute().await?) })
-            .await
+        self.vitals.within(Budget::BULK.deadline(), async { Ok(query.execute().await?) }).await
     }
 
     async fn bytes(&self, statement: &Statement, budget: Budget) -> Result<Bytes, StoreError> {
         let query = self.read(statement, budget).with_setting("wait_end_of_query", "1");
-        Store::ClickHouse
+        self.vitals
             .within(budget.deadline(), async {
                 Ok(query.fetch_bytes("RowBinary")?.collect().await?)
             })
@@ -191,7 +236,7 @@ impl ClickHouse {
             }
             Ok(())
         };
-        Store::ClickHouse.within(budget.deadline(), read).await
+        self.vitals.within(budget.deadline(), read).await
     }
 
     async fn all<T: RowOwned + RowRead>(
@@ -226,16 +271,27 @@ impl ClickHouse {
         if rows.is_empty() {
             return Ok(());
         }
-        let mut insert = self
-            .client
-            .insert_formatted_with(format!("INSERT INTO {into} FORMAT RowBinary"))
-            // The flusher batches already, and must know that the rows are in.
-            .with_setting("async_insert", "0");
-        let send = async {
-            insert.send(rows).await?;
+        let attempt = async || {
+            let mut insert = self
+                .client
+                .insert_formatted_with(format!("INSERT INTO {into} FORMAT RowBinary"))
+                // The flusher batches already, and must know that the rows are in.
+                .with_setting("async_insert", "0");
+            insert.send(rows.clone()).await?;
             Ok(insert.end().await?)
         };
-        Store::ClickHouse.within(Budget::ROUTINE.deadline(), send).await
+        let send = async {
+            loop {
+                match attempt().await {
+                    Err(StoreError::Unavailable(_, cause)) if cause == QUORUM_BUSY => {
+                        tokio::time::sleep(Duration::from_millis(rand::random_range(10..100)))
+                            .await;
+                    }
+                    outcome => return outcome,
+                }
+            }
+        };
+        self.vitals.within(Budget::ROUTINE.deadline(), send).await
     }
 }
 
@@ -278,6 +334,11 @@ impl From<clickhouse::error::Error> for StoreError {
                     | "NETWORK_ERROR"
                     | "SOCKET_TIMEOUT"
                     | "KEEPER_EXCEPTION"
+                    | "NO_ZOOKEEPER"
+                    | "TOO_FEW_LIVE_REPLICAS"
+                    | "REPLICA_IS_NOT_IN_QUORUM"
+                    | "UNKNOWN_STATUS_OF_INSERT"
+                    | QUORUM_BUSY
                     | "QUERY_WAS_CANCELLED"
                     | "NOT_ENOUGH_SPACE"
                     | "ABORTED"),
@@ -286,7 +347,11 @@ impl From<clickhouse::error::Error> for StoreError {
                 None => unavailable("its answer is not ClickHouse's"),
             },
             Error::Network(_) | Error::TimedOut | Error::NotEnoughData => {
-                unavailable(&error.to_string())
+                let causes =
+                    std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+                        error.source()
+                    });
+                unavailable(&causes.last().map(ToString::to_string).unwrap_or_default())
             }
             other => StoreError::Refused(Store::ClickHouse, other.to_string()),
         }

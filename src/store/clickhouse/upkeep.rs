@@ -7,7 +7,7 @@ use super::contacts::view_name;
 use super::{Budget, ClickHouse, batches, in_workspace};
 use crate::model::sql::Params;
 use crate::model::{ContactSet, Revision, SegmentId, Time, Workspace, WorkspaceId};
-use crate::store::{Store, StoreError};
+use crate::store::StoreError;
 
 /// True of a row of `segment_members` that is more than a tombstone.
 const HAS_PARTS: &str = "(matched OR imported OR pinned_in OR pinned_out)";
@@ -98,9 +98,7 @@ impl ClickHouse {
         let merge =
             params.statement(format!("OPTIMIZE TABLE segment_members PARTITION {merge} FINAL"));
         let merge = self.query(&merge, Budget::BULK).with_setting("optimize_throw_if_noop", "1");
-        Store::ClickHouse
-            .within(Budget::BULK.deadline(), async { Ok(merge.execute().await?) })
-            .await?;
+        self.vitals.within(Budget::BULK.deadline(), async { Ok(merge.execute().await?) }).await?;
         let (params, condition) = tombstones_before(workspace, time);
         self.mutate("segment_members", "DELETE", &condition, params).await?;
 

@@ -1,10 +1,13 @@
 //! Workspaces, segments, their versions and their runs.
 
+use std::collections::BTreeMap;
+
+use futures::TryStreamExt;
 use mongodb::ClientSession;
 use mongodb::bson::{self, DateTime, Document, doc};
 
 use super::collections::{self, RUNS, SEGMENT_VERSIONS, SEGMENTS, WORKSPACES};
-use super::{Mongo, is_duplicate_key, timely, to_bson};
+use super::{Mongo, is_duplicate_key, to_bson};
 use crate::model::{
     Commit, Revision, Run, RunId, RunState, Segment, SegmentId, Workspace, WorkspaceId, text,
 };
@@ -13,9 +16,9 @@ use crate::store::{Store, StoreError};
 /// A command holds 16 MiB, which leaves room after this for one more of the largest segments.
 const COMMAND_BYTES: usize = 1 << 20;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct RunFilter {
-    pub segment: Option<SegmentId>,
+    pub segments: Option<Vec<SegmentId>>,
     pub state: Option<RunState>,
     pub before: Option<RunId>,
 }
@@ -24,7 +27,7 @@ impl Mongo {
     /// Returns false if the name is taken.
     pub async fn create_workspace(&self, workspace: &Workspace) -> Result<bool, StoreError> {
         let document = doc! { "_id": workspace.id.to_string(), "name": &workspace.name, "state": to_bson(workspace)? };
-        timely(async {
+        self.timely(async {
             match self.collection(WORKSPACES).insert_one(document).await {
                 Err(error) if is_duplicate_key(&error) => Ok(false),
                 inserted => inserted.map(|_| true),
@@ -37,20 +40,49 @@ impl Mongo {
         self.state(WORKSPACES, doc! { "name": name }).await
     }
 
-    /// In the order of their names. A `limit` of 0 is none.
+    /// `None` once it is deleted.
+    pub async fn workspace_name(
+        &self,
+        workspace: WorkspaceId,
+    ) -> Result<Option<String>, StoreError> {
+        let workspaces = self.collection(WORKSPACES);
+        let find = workspaces.find_one(doc! { "_id": workspace.to_string() });
+        let found = self.timely(find.projection(doc! { "name": 1 })).await?;
+        Ok(found.and_then(|found| found.get_str("name").ok().map(str::to_owned)))
+    }
+
+    /// How many there are on each shard that has any.
+    pub async fn workspaces_by_shard(&self) -> Result<BTreeMap<String, i32>, StoreError> {
+        let group = doc! { "$group": { "_id": "$state.shard", "count": { "$sum": 1 } } };
+        let groups: Vec<Document> = self
+            .timely(async {
+                self.collection(WORKSPACES).aggregate([group]).await?.try_collect().await
+            })
+            .await?;
+        let read = |group: &Document| {
+            Some((group.get_str("_id").ok()?.to_owned(), group.get_i32("count").ok()?))
+        };
+        Ok(groups.iter().filter_map(read).collect())
+    }
+
+    /// In the order of their names; with `among`, only those named there.
     pub async fn workspaces(
         &self,
+        among: Option<&[&str]>,
         after_name: &str,
         limit: usize,
     ) -> Result<Vec<Workspace>, StoreError> {
-        self.states(WORKSPACES, doc! { "name": { "$gt": after_name } }, doc! { "name": 1 }, limit)
-            .await
+        let mut name = doc! { "$gt": after_name };
+        if let Some(names) = among {
+            name.insert("$in", names);
+        }
+        self.states(WORKSPACES, doc! { "name": name }, doc! { "name": 1 }, limit).await
     }
 
     /// Frees the name and leaves the workspace to be purged.
     pub async fn retire_workspace(&self, workspace: WorkspaceId) -> Result<(), StoreError> {
         let retire = doc! { "$unset": { "name": "" }, "$set": { "retired": true } };
-        timely(
+        self.timely(
             self.collection(WORKSPACES).update_one(doc! { "_id": workspace.to_string() }, retire),
         )
         .await?;
@@ -63,10 +95,12 @@ impl Mongo {
 
     pub async fn purge_workspace(&self, workspace: WorkspaceId) -> Result<(), StoreError> {
         for (name, _) in collections::KEYS {
-            timely(self.collection(name).delete_many(doc! { "workspace": workspace.to_string() }))
-                .await?;
+            self.timely(
+                self.collection(name).delete_many(doc! { "workspace": workspace.to_string() }),
+            )
+            .await?;
         }
-        timely(self.collection(WORKSPACES).delete_one(doc! { "_id": workspace.to_string() }))
+        self.timely(self.collection(WORKSPACES).delete_one(doc! { "_id": workspace.to_string() }))
             .await?;
         Ok(())
     }
@@ -128,8 +162,9 @@ impl Mongo {
         limit: usize,
     ) -> Result<Vec<Run>, StoreError> {
         let mut filter = doc! { "workspace": workspace.to_string() };
-        if let Some(segment) = only.segment {
-            filter.insert("state.segment", segment.to_string());
+        if let Some(segments) = only.segments {
+            let ids: Vec<_> = segments.iter().map(SegmentId::to_string).collect();
+            filter.insert("state.segment", doc! { "$in": ids });
         }
         if let Some(state) = only.state {
             filter.insert("state.state", to_bson(&state)?);

@@ -8,8 +8,8 @@ use mongodb::bson::{Binary, DateTime, Document, doc};
 use mongodb::options::ReturnDocument;
 use serde::{Deserialize, Serialize};
 
-use super::collections::{COMMITS, FLUSH_MARKS, HEADS, RECEIPTS, WRITERS};
-use super::{DEADLINE, Mongo, state_of, timely, to_bson};
+use super::collections::{COMMITS, FLUSH_MARKS, HEADS, RECEIPTS, TERMS, WRITERS};
+use super::{DEADLINE, Mongo, state_of, to_bson};
 use crate::model::{Commit, Ordinal, Progress, Receipt, Revision, Time, WorkspaceId};
 use crate::store::{Store, StoreError, codec};
 
@@ -41,6 +41,14 @@ impl FlushMarks {
     pub fn both(&self) -> Revision {
         self.contacts.min(self.memberships)
     }
+
+    /// The further of the two, lane by lane.
+    pub fn with(self, other: Self) -> Self {
+        Self {
+            contacts: self.contacts.max(other.contacts),
+            memberships: self.memberships.max(other.memberships),
+        }
+    }
 }
 
 /// One writer's hold on a workspace's log.
@@ -49,6 +57,8 @@ pub struct Claim {
     epoch: u64,
     /// All its transactions run here, so that the next writer knows which session to end.
     session: ClientSession,
+    /// The revision of its first commit.
+    first: Revision,
 }
 
 impl Claim {
@@ -71,20 +81,51 @@ impl Mongo {
         let key = doc! { "workspace": workspace.to_string() };
         // A writer that died or froze in a transaction would keep the head locked for a minute.
         if let Some(previous) = self.state::<Document>(WRITERS, key.clone()).await? {
-            timely(self.client.database("admin").run_command(doc! { "killSessions": [previous] }))
-                .await?;
+            self.timely(
+                self.client.database("admin").run_command(doc! { "killSessions": [previous] }),
+            )
+            .await?;
         }
-        let session = timely(self.client.start_session()).await?;
+        let session = self.timely(self.client.start_session()).await?;
         let announce = doc! { "$set": { "state": session.id() } };
-        timely(self.collection(WRITERS).update_one(key.clone(), announce).upsert(true)).await?;
+        self.timely(self.collection(WRITERS).update_one(key.clone(), announce).upsert(true))
+            .await?;
 
         let heads = self.collection(HEADS);
         let raise = heads
-            .find_one_and_update(key, doc! { "$inc": { "state.epoch": 1_i64 } })
+            .find_one_and_update(
+                key,
+                doc! { "$inc": { "state.epoch": 1_i64 }, "$unset": { "wake_at": "" } },
+            )
             .upsert(true)
             .return_document(ReturnDocument::After);
-        let head: Head = state_of(timely(raise).await?.ok_or(StoreError::Fenced)?)?;
-        Ok((Claim { workspace, epoch: head.epoch, session }, head))
+        let head: Head = state_of(self.timely(raise).await?.ok_or(StoreError::Fenced)?)?;
+        Ok((Claim { workspace, epoch: head.epoch, session, first: head.revision + 1 }, head))
+    }
+
+    pub async fn head(&self, workspace: WorkspaceId) -> Result<Head, StoreError> {
+        Ok(self
+            .state(HEADS, doc! { "workspace": workspace.to_string() })
+            .await?
+            .unwrap_or_default())
+    }
+
+    /// Notes that the workspace needs no writer before `wake_at`, or until the next claim.
+    pub async fn put_to_sleep(&self, claim: &Claim, wake_at: Time) -> Result<(), StoreError> {
+        let sleep = doc! { "$set": { "wake_at": wake_at.0 } };
+        self.timely(self.collection(HEADS).update_one(claim.head_filter(), sleep)).await.map(drop)
+    }
+
+    /// The workspaces that need a writer.
+    pub async fn awake_workspaces(&self, now: Time) -> Result<Vec<WorkspaceId>, StoreError> {
+        let ids = self.timely(self.collection(HEADS).distinct("workspace", awake(now))).await?;
+        Ok(ids.iter().filter_map(|id| id.as_str()?.parse().ok()).collect())
+    }
+
+    pub async fn is_awake(&self, workspace: WorkspaceId, now: Time) -> Result<bool, StoreError> {
+        let mut filter = awake(now);
+        filter.insert("workspace", workspace.to_string());
+        Ok(self.state::<Head>(HEADS, filter).await?.is_some())
     }
 
     /// Moves the head on by one and stores the commit, atomically. After a transient error the
@@ -105,7 +146,7 @@ impl Mongo {
             claim.session.abort_transaction().await?;
             self.confirm_earlier_attempt(claim.head_filter(), entry.commit.revision).await
         };
-        Store::MongoDB.within(DEADLINE, attempt).await
+        self.vitals.within(DEADLINE, attempt).await
     }
 
     async fn advance_head(
@@ -168,6 +209,10 @@ impl Mongo {
             .session(&mut *session)
             .await?;
 
+        if entry.commit.revision == claim.first {
+            let term = doc! { "workspace": &workspace, "revision": revision, "state": entry.commit.time.0 };
+            self.collection(TERMS).insert_one(term).session(&mut *session).await?;
+        }
         if !entry.receipts.is_empty() {
             let receipts = entry.receipts.iter().map(|receipt| {
                 doc! {
@@ -195,12 +240,15 @@ impl Mongo {
         through: Revision,
         mut visit: impl FnMut(Commit),
     ) -> Result<(), StoreError> {
+        if through <= after {
+            return Ok(());
+        }
         let commits = self.collection(COMMITS);
         let range = doc! { "$gt": after as i64, "$lte": through as i64 };
         let query = commits.find(doc! { "workspace": workspace.to_string(), "revision": range });
-        let mut parts = timely(query.sort(doc! { "revision": 1, "part": 1 })).await?;
+        let mut parts = self.timely(query.sort(doc! { "revision": 1, "part": 1 })).await?;
         let (mut reached, mut encoded, mut next_part) = (after, Vec::new(), 0);
-        while let Some(part) = timely(parts.try_next()).await? {
+        while let Some(part) = self.timely(parts.try_next()).await? {
             if part.get_i64("revision") != Ok(reached as i64 + 1)
                 || part.get_i32("part") != Ok(next_part)
             {
@@ -214,14 +262,28 @@ impl Mongo {
                 encoded.clear();
             }
         }
-        if reached < through {
-            // The previous writer's flusher may still be trimming; a second try starts further on.
-            return Err(StoreError::Unavailable(
-                Store::MongoDB,
-                format!("the log lacks revision {}", reached + 1),
-            ));
+        if reached == through {
+            return Ok(());
         }
-        Ok(())
+        if self.flush_marks(workspace).await?.both() > reached {
+            return Err(StoreError::Trimmed);
+        }
+        // As when a primary that has been replaced does not know it yet.
+        Err(StoreError::Unavailable(
+            Store::MongoDB,
+            format!("the log lacks revision {}", reached + 1),
+        ))
+    }
+
+    /// When the writer that made `revision` made its first commit.
+    pub async fn start_of_term(
+        &self,
+        workspace: WorkspaceId,
+        revision: Revision,
+    ) -> Result<Option<Time>, StoreError> {
+        let filter =
+            doc! { "workspace": workspace.to_string(), "revision": { "$lte": revision as i64 } };
+        Ok(self.states(TERMS, filter, doc! { "revision": -1 }, 1).await?.pop())
     }
 
     pub async fn flush_marks(&self, workspace: WorkspaceId) -> Result<FlushMarks, StoreError> {
@@ -231,20 +293,30 @@ impl Mongo {
             .unwrap_or_default())
     }
 
-    /// Records how far ClickHouse has come, then drops the commits that it holds whole.
-    pub async fn trim(&self, workspace: WorkspaceId, marks: FlushMarks) -> Result<(), StoreError> {
+    /// Records how far ClickHouse has come.
+    pub async fn raise_flush_marks(
+        &self,
+        workspace: WorkspaceId,
+        marks: FlushMarks,
+    ) -> Result<(), StoreError> {
         let workspace = workspace.to_string();
         let raise = doc! {
             "$max": { "state.contacts": marks.contacts as i64, "state.memberships": marks.memberships as i64 },
         };
-        timely(
+        self.timely(
             self.collection(FLUSH_MARKS)
                 .update_one(doc! { "workspace": &workspace }, raise)
                 .upsert(true),
         )
         .await?;
-        let flushed = doc! { "workspace": workspace, "revision": { "$lte": marks.both() as i64 } };
-        timely(self.collection(COMMITS).delete_many(flushed)).await?;
+        Ok(())
+    }
+
+    /// Drops the commits up to `revision`, which the flush marks must have passed.
+    pub async fn trim(&self, workspace: WorkspaceId, revision: Revision) -> Result<(), StoreError> {
+        let flushed =
+            doc! { "workspace": workspace.to_string(), "revision": { "$lte": revision as i64 } };
+        self.timely(self.collection(COMMITS).delete_many(flushed)).await?;
         Ok(())
     }
 
@@ -258,9 +330,9 @@ impl Mongo {
         }
         let filter =
             doc! { "workspace": workspace.to_string(), "request_id": { "$in": request_ids } };
-        let found: Vec<Document> =
-            timely(async { self.collection(RECEIPTS).find(filter).await?.try_collect().await })
-                .await?;
+        let found: Vec<Document> = self
+            .timely(async { self.collection(RECEIPTS).find(filter).await?.try_collect().await })
+            .await?;
         let read = |stored: &Document| {
             Some(Receipt {
                 request_id: stored.get_str("request_id").ok()?.to_owned(),
@@ -275,6 +347,10 @@ impl Mongo {
             .collect::<Option<_>>()
             .ok_or_else(|| StoreError::Unreadable("a receipt is damaged".into()))
     }
+}
+
+fn awake(now: Time) -> Document {
+    doc! { "wake_at": { "$not": { "$gt": now.0 } } }
 }
 
 fn binary(bytes: &[u8]) -> Binary {

@@ -1,36 +1,45 @@
 //! MongoDB: the commit log, and the definitions that commits change.
 
 mod catalog;
-mod followers;
+mod consumers;
+mod keys;
 mod log;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryStreamExt;
 use mongodb::bson::{self, Bson, Document, doc};
 use mongodb::error::{ErrorKind, WriteFailure};
-use mongodb::options::{ClientOptions, IndexOptions, ReadConcern, ReturnDocument, WriteConcern};
+use mongodb::options::{
+    ClientOptions, IndexOptions, ReadConcern, ReturnDocument, Tls, WriteConcern,
+};
 use mongodb::{Client, Collection, Database, IndexModel};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tracing::Instrument;
 
 pub use self::catalog::RunFilter;
 pub use self::log::{Claim, FlushMarks, Head, LogEntry};
-use super::{Store, StoreError};
+use super::{Store, StoreConfig, StoreError, Vitals, child_span};
 use crate::model::Invalid;
 
 const FORMAT: u32 = 1;
 const DEADLINE: Duration = Duration::from_secs(15);
+const MIGRATION_DEADLINE: Duration = Duration::from_secs(600);
 const RECEIPT_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 const RUN_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 
-/// Every collection but the first holds `{workspace, …}` documents, and what a document describes
+/// Every collection but the first two holds `{workspace, …}` documents, and what a document describes
 /// is under `state`. Users' text only ever appears as a value.
 mod collections {
     pub const WORKSPACES: &str = "workspaces";
+    pub const API_KEYS: &str = "api_keys";
     pub const HEADS: &str = "heads";
     /// Apart from the heads, which the transaction to be ended has locked.
     pub const WRITERS: &str = "writers";
+    /// The first commit of each writer, kept for good.
+    pub const TERMS: &str = "terms";
     pub const COMMITS: &str = "commits";
     /// Apart from the heads, so that the flusher never conflicts with the writer's transaction.
     pub const FLUSH_MARKS: &str = "flush_marks";
@@ -42,9 +51,10 @@ mod collections {
     pub const SYNC_REPORTS: &str = "sync_reports";
 
     /// Each collection that belongs to workspaces, with the rest of its unique key.
-    pub const KEYS: [(&str, &[&str]); 10] = [
+    pub const KEYS: [(&str, &[&str]); 11] = [
         (HEADS, &[]),
         (WRITERS, &[]),
+        (TERMS, &["revision"]),
         (COMMITS, &["revision", "part"]),
         (FLUSH_MARKS, &[]),
         (RECEIPTS, &["request_id"]),
@@ -60,11 +70,12 @@ mod collections {
 pub struct Mongo {
     client: Client,
     database: Database,
+    pub vitals: Arc<Vitals>,
 }
 
 impl Mongo {
-    pub(super) async fn open(url: &str, database: &str) -> Result<Self, StoreError> {
-        let mut options = ClientOptions::parse(url).await.map_err(|_| {
+    pub(super) async fn open(config: &StoreConfig) -> Result<Self, StoreError> {
+        let mut options = ClientOptions::parse(&config.mongodb_url).await.map_err(|_| {
             StoreError::Config(Invalid::new("MongoDB URL", "should look like mongodb://host:27017"))
         })?;
         options.write_concern = Some(
@@ -75,15 +86,32 @@ impl Mongo {
         );
         options.read_concern = Some(ReadConcern::majority());
         options.selection_criteria = Some(mongodb::options::ReadPreference::Primary.into());
-        options.server_selection_timeout.get_or_insert(Duration::from_secs(5));
+        // Longer than a probe waits, so that a missing primary counts as silence.
+        options.server_selection_timeout = Some(config.patience + Duration::from_secs(1));
+        if let (Some(Tls::Enabled(tls)), Some(path)) = (&mut options.tls, config.trust.path()) {
+            tls.ca_file_path.get_or_insert_with(|| path.to_owned());
+        }
         let client = Client::with_options(options)?;
-        let mongo = Self { database: client.database(database), client };
-        mongo.migrate().await?;
+        let database = client.database(&config.database);
+        let probed = database.clone();
+        let vitals = Vitals::new(Store::MongoDB, config.patience, move || {
+            let database = probed.clone();
+            async move { database.run_command(doc! { "ping": 1 }).await.is_ok() }
+        });
+        let mongo = Self { database, client, vitals };
+        // Without the probe, whose silence would hide the cause of a wrong URL or certificate.
+        tokio::time::timeout(MIGRATION_DEADLINE, mongo.migrate()).await.map_err(|_| {
+            StoreError::Unavailable(Store::MongoDB, "migrating it takes too long".into())
+        })??;
         Ok(mongo)
     }
 
     async fn migrate(&self) -> Result<(), StoreError> {
-        let hello = self.database.run_command(doc! { "hello": 1 }).await?;
+        let hello = self
+            .database
+            .run_command(doc! { "hello": 1 })
+            .await
+            .map_err(|error| StoreError::Unavailable(Store::MongoDB, error.kind.to_string()))?;
         if !hello.contains_key("setName") && hello.get_str("msg") != Ok("isdbgrid") {
             let problem =
                 "must be a replica set, even if of one node, because commits are transactions";
@@ -108,6 +136,13 @@ impl Mongo {
         let mut indexes = vec![
             // Sparse, because a deleted workspace gives up its name at once.
             (collections::WORKSPACES, doc! { "name": 1 }, unique().sparse(true).build()),
+            (
+                collections::WORKSPACES,
+                doc! { "retired": 1 },
+                IndexOptions::builder().sparse(true).build(),
+            ),
+            (collections::API_KEYS, doc! { "hash": 1 }, unique().build()),
+            (collections::HEADS, doc! { "wake_at": 1 }, IndexOptions::default()),
             (collections::RECEIPTS, doc! { "stored_at": 1 }, lifetime(RECEIPT_LIFETIME)),
             (collections::RUNS, doc! { "closed_at": 1 }, lifetime(RUN_LIFETIME)),
             (
@@ -130,6 +165,16 @@ impl Mongo {
         Ok(())
     }
 
+    async fn timely<T>(
+        &self,
+        call: impl IntoFuture<Output = mongodb::error::Result<T>>,
+    ) -> Result<T, StoreError> {
+        self.vitals
+            .within(DEADLINE, async { Ok(call.await?) })
+            .instrument(child_span("mongodb.call"))
+            .await
+    }
+
     fn collection(&self, name: &str) -> Collection<Document> {
         self.database.collection(name)
     }
@@ -142,7 +187,7 @@ impl Mongo {
         sort: Document,
         limit: usize,
     ) -> Result<Vec<T>, StoreError> {
-        timely(async {
+        self.timely(async {
             let collection = self.collection(collection);
             let found = collection.find(filter).sort(sort).limit(limit as i64).await?;
             found.try_collect::<Vec<_>>().await
@@ -160,12 +205,6 @@ impl Mongo {
     ) -> Result<Option<T>, StoreError> {
         Ok(self.states(collection, filter, doc! {}, 1).await?.pop())
     }
-}
-
-async fn timely<T>(
-    call: impl IntoFuture<Output = mongodb::error::Result<T>>,
-) -> Result<T, StoreError> {
-    Store::MongoDB.within(DEADLINE, async { Ok(call.await?) }).await
 }
 
 fn to_bson(value: &impl Serialize) -> Result<Bson, StoreError> {

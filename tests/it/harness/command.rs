@@ -62,6 +62,11 @@ impl Background {
             .unwrap()
     }
 
+    pub fn signal(&self, signal: rustix::process::Signal) {
+        let pid = rustix::process::Pid::from_raw(self.child.id().unwrap() as i32).unwrap();
+        rustix::process::kill_process(pid, signal).unwrap();
+    }
+
     /// Waits for `serve` or `dev` to be ready, and returns its URL.
     pub async fn ready(&mut self) -> String {
         let line = self.line().await.expect("it ended before it was ready");
@@ -86,16 +91,25 @@ impl Service {
     /// Runs `segmentd serve` on this service's data, by the real clock, and points the client at
     /// it. The service in this process must have been stopped.
     pub async fn serve(&mut self, arguments: &[&str]) -> Background {
-        let stores = self.store_config();
-        let mut command =
-            self.command(&["serve", "--listen", "127.0.0.1:0", "--log-level", "warn"]);
-        command
-            .env("SEGMENTD_MONGODB_URL", stores.mongodb_url)
-            .env("SEGMENTD_REDIS_URL", stores.redis_url);
-        let mut process = Background::start(command.args(arguments));
+        let mut process = Background::start(self.serve_command().args(arguments));
         self.url = process.ready().await;
         self.client = Client::new(&self.url, &self.workspace()).unwrap();
         process
+    }
+
+    /// `segmentd serve` on this service's data, on any port and without authentication.
+    pub fn serve_command(&self) -> Command {
+        let mut command = self.command(&["serve"]);
+        command.envs([
+            ("SEGMENTD_MONGODB_URL", &*self.stores.mongodb_url),
+            ("SEGMENTD_REDIS_URL", &self.stores.redis_url),
+            ("SEGMENTD_LISTEN", "127.0.0.1:0"),
+            ("SEGMENTD_LOG_LEVEL", "warn"),
+            ("SEGMENTD_NO_AUTH", "true"),
+            // The tests keep the machine busy enough for a healthy store to be slow.
+            ("SEGMENTD_STORE_PATIENCE", "60s"),
+        ]);
+        command
     }
 
     pub async fn try_run(&self, arguments: &[&str]) -> Output {

@@ -9,9 +9,10 @@ mod proxy;
 use std::sync::Arc;
 use std::time::Duration;
 
-use segmentd::api::Server;
+use segmentd::api::{Server, ServerConfig};
 use segmentd::client::Client;
-use segmentd::engine::{Config, Engine, Tenant, TimeSource};
+use segmentd::engine::{Config, Destination, Engine, Need, Tenant, TimeSource};
+use segmentd::local::StoreUrls;
 use segmentd::model::Time;
 use segmentd::store::clickhouse::ClickHouse;
 use segmentd::store::{StoreConfig, Stores};
@@ -34,8 +35,10 @@ pub struct Service {
     pub database: String,
     /// Between the service and ClickHouse.
     pub clickhouse: Proxy,
-    /// Read again at each restart.
+    // These three are read again at each restart.
     pub config: Config,
+    pub server: ServerConfig,
+    pub stores: StoreConfig,
     clock: watch::Sender<Time>,
     /// Kept across restarts, so that the port stays ours.
     listener: std::net::TcpListener,
@@ -60,21 +63,39 @@ impl Service {
         let mut config =
             Config { audit_interval: None, upkeep_interval: Duration::MAX, ..Config::default() };
         configure(&mut config);
+        let mut service =
+            Self::stopped(store_config(urls), config, watch::Sender::new(time(START))).await;
+        service.boot().await;
+        service
+    }
+
+    /// Another replica, on the same data and clock, with the same settings.
+    pub async fn replica(&self) -> Self {
+        let mut replica =
+            Self::stopped(self.stores.clone(), self.config.clone(), self.clock.clone()).await;
+        replica.server = self.server.clone();
+        replica.client = replica.client.clone().with_workspace(&self.workspace());
+        replica.boot().await;
+        replica
+    }
+
+    /// One that has yet to be booted, or to `serve`.
+    pub async fn stopped(stores: StoreConfig, config: Config, clock: watch::Sender<Time>) -> Self {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let mut service = Self {
+        Self {
             client: Client::new(&url, "default").unwrap(),
             url,
-            database: fresh_database(),
-            clickhouse: Proxy::start(&urls.clickhouse).await,
+            database: stores.database.clone(),
+            clickhouse: Proxy::start(&stores.clickhouse_url).await,
+            server: ServerConfig::default(),
+            stores,
             config,
-            clock: watch::Sender::new(time(START)),
+            clock,
             listener,
             running: None,
-        };
-        service.boot().await;
-        service
+        }
     }
 
     /// Starts the service again after `stop` or `kill`.
@@ -88,14 +109,16 @@ impl Service {
             StoreConfig { clickhouse_url: self.clickhouse.url.clone(), ..self.store_config() };
         let (config, clock, listener) =
             (self.config.clone(), self.clock.clone(), self.listener.try_clone().unwrap());
+        let (server, url) = (self.server.clone(), self.url.clone());
         let starting = runtime.spawn(async move {
             let engine = Engine::start(
                 Stores::open(&store_config).await.unwrap(),
                 config,
                 TimeSource::manual(clock),
+                &url,
             );
             let listener = tokio::net::TcpListener::from_std(listener).unwrap();
-            (engine.clone(), Server::start(engine, listener, None).await.unwrap())
+            (engine.clone(), Server::start(engine, server, listener, None).await.unwrap())
         });
         let (engine, server) = starting.await.unwrap();
         self.running = Some(Running { runtime, engine, server });
@@ -126,13 +149,13 @@ impl Service {
 
     /// Spares a test the wait for a dead service's leases to run out.
     pub async fn expire_leases(&self) {
-        let mut redis = redis::Client::open(&*stores().redis)
+        let mut redis = redis::Client::open(&*self.stores.redis_url)
             .unwrap()
             .get_multiplexed_async_connection()
             .await
             .unwrap();
         let keys: Vec<String> = redis::cmd("KEYS")
-            .arg(format!("{}:*", self.database))
+            .arg(format!("{}:lease:*", self.database))
             .query_async(&mut redis)
             .await
             .unwrap();
@@ -142,13 +165,11 @@ impl Service {
     }
 
     pub fn store_config(&self) -> StoreConfig {
-        let urls = stores().clone();
-        StoreConfig {
-            clickhouse_url: urls.clickhouse,
-            mongodb_url: urls.mongodb,
-            redis_url: urls.redis,
-            database: self.database.clone(),
-        }
+        self.stores.clone()
+    }
+
+    pub fn clock(&self) -> watch::Sender<Time> {
+        self.clock.clone()
     }
 
     pub fn now(&self) -> Time {
@@ -177,7 +198,13 @@ impl Service {
         let Running { runtime, engine, .. } = self.running.as_ref().unwrap();
         let (engine, workspace) = (engine.clone(), self.client.workspace());
         runtime
-            .spawn(async move { call(engine.workspace(&workspace).await.unwrap()).await })
+            .spawn(async move {
+                let Ok(Destination::Here(tenant)) = engine.route(&workspace, Need::Writer).await
+                else {
+                    panic!("this replica is not the writer")
+                };
+                call(tenant.clone()).await
+            })
             .await
             .unwrap()
     }
@@ -193,16 +220,33 @@ impl Service {
 
     /// The value of the sample of `/metrics` that starts with `series`, or 0.
     pub async fn metric(&self, series: &str) -> f64 {
-        let text = self.running.as_ref().unwrap().engine.metrics().await.render();
-        let line = text.lines().find(|line| line.starts_with(series));
-        line.map_or(0.0, |line| line.rsplit(' ').next().unwrap().parse().unwrap())
+        sample(&self.metrics().await, series).unwrap_or(0.0)
+    }
+
+    pub async fn metrics(&self) -> String {
+        self.running.as_ref().unwrap().engine.render_metrics().await
+    }
+
+    /// Whether it is the writer of the client's workspace; `None` if it does not have that loaded.
+    pub async fn is_writer(&self) -> Option<bool> {
+        self.running
+            .as_ref()
+            .unwrap()
+            .engine
+            .loaded(&self.workspace())
+            .map(|tenant| tenant.is_writer())
+    }
+
+    pub async fn restart(&mut self) {
+        self.stop().await;
+        self.boot().await;
     }
 
     /// A read-only query's output as TSV, without its last line end.
     pub async fn sql(&self, query: &str) -> String {
         let mut output = Vec::new();
         let keep = |chunk: &[u8]| std::io::Write::write_all(&mut output, chunk);
-        ClickHouse::new(&stores().clickhouse, &self.database)
+        ClickHouse::new(&self.stores.clickhouse_url, &self.stores)
             .unwrap()
             .analyse(query, &[], "TSV", keep)
             .await
@@ -212,13 +256,16 @@ impl Service {
 
     /// Runs a statement on ClickHouse behind the service's back.
     pub async fn execute(&self, statement: &str) {
-        let client = crate::local_stack::clickhouse_client(&stores().clickhouse)
+        let client = crate::local_stack::clickhouse_client(&self.stores.clickhouse_url)
             .with_database(&self.database);
         client.query_raw(statement).execute().await.unwrap();
     }
 
     pub async fn mongo(&self) -> mongodb::Database {
-        mongodb::Client::with_uri_str(&stores().mongodb).await.unwrap().database(&self.database)
+        mongodb::Client::with_uri_str(&self.stores.mongodb_url)
+            .await
+            .unwrap()
+            .database(&self.database)
     }
 
     /// Leaves every version of every row in place, as on a busy server. `tidy` needs merges.
@@ -238,6 +285,24 @@ impl Drop for Service {
             runtime.shutdown_background();
         }
     }
+}
+
+/// For a new database on these stores.
+pub fn store_config(urls: &StoreUrls) -> StoreConfig {
+    let StoreUrls { clickhouse, mongodb, redis } = urls.clone();
+    StoreConfig {
+        clickhouse_url: clickhouse,
+        mongodb_url: mongodb,
+        redis_url: redis,
+        database: fresh_database(),
+        ..StoreConfig::default()
+    }
+}
+
+/// The value of the first sample among `metrics` that starts with `series`.
+pub fn sample(metrics: &str, series: &str) -> Option<f64> {
+    let line = metrics.lines().find(|line| line.starts_with(series))?;
+    Some(line.rsplit(' ').next().unwrap().parse().unwrap())
 }
 
 pub fn fresh_database() -> String {

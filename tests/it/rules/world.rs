@@ -58,7 +58,7 @@ impl World {
     pub fn new(zone: &str, now: &str) -> Self {
         let now = Time::parse(now).unwrap();
         let settings = Settings { time_zone: Zone::named(zone).unwrap(), ..Settings::default() };
-        let mut workspace = Workspace::new("rules", settings, now).unwrap();
+        let mut workspace = Workspace::new("rules", "main", settings, now).unwrap();
         for (name, kind) in FIELDS {
             workspace.fields.add(name, kind).unwrap();
         }
@@ -86,7 +86,8 @@ impl World {
         let patch = ContactPatch { id: id.clone(), fields: inputs(fields), as_of: None };
         let mut known = Cow::Borrowed(&self.workspace.fields);
         contact.apply(patch, &mut known, &self.workspace.settings, self.now).unwrap();
-        let row = ContactRow { ordinal, id, record: contact.encode().unwrap() };
+        let row =
+            ContactRow { owner: String::new(), ordinal, id, record: contact.encode().unwrap() };
         self.commit().contacts.push(row);
     }
 
@@ -94,7 +95,12 @@ impl World {
         self.living.remove(ordinal);
         let id = format!("c{ordinal}");
         self.writes.push(Write::Deletion(id.clone()));
-        self.commit().deleted_contacts.push(DeletedContact { ordinal, id, forget: false });
+        self.commit().deleted_contacts.push(DeletedContact {
+            owner: String::new(),
+            ordinal,
+            id,
+            forget: false,
+        });
     }
 
     pub fn track(&mut self, ordinal: Ordinal, name: &str, time: Time, id: &str, properties: Json) {
@@ -155,14 +161,10 @@ impl World {
     /// Copies the writes to a database of their own, in three inserts that are never merged.
     pub async fn load(&self) -> Loaded<'_> {
         let database = format!("rules_{}", self.workspace.id);
-        let config = StoreConfig {
-            clickhouse_url: stores().clickhouse.clone(),
-            mongodb_url: stores().mongodb.clone(),
-            redis_url: stores().redis.clone(),
-            database: database.clone(),
-        };
-        let clickhouse = Stores::open(&config).await.unwrap().clickhouse;
-        clickhouse.sync_contacts_table(&self.workspace).await.unwrap();
+        let config =
+            StoreConfig { database: database.clone(), ..crate::harness::store_config(stores()) };
+        let clickhouse = Stores::open(&config).await.unwrap().shards["main"].clone();
+        clickhouse.create_contacts_table(&self.workspace).await.unwrap();
         for table in ["events".to_owned(), self.workspace.contacts_table()] {
             let stop = format!("SYSTEM STOP MERGES {database}.{table}");
             clickhouse_client(&stores().clickhouse).query_raw(&stop).execute().await.unwrap();

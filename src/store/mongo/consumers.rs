@@ -5,7 +5,7 @@ use mongodb::bson::doc;
 
 use super::catalog::segment_key;
 use super::collections::{CONSUMERS, SYNC_REPORTS};
-use super::{Mongo, is_duplicate_key, timely, to_bson};
+use super::{Mongo, is_duplicate_key, to_bson};
 use crate::model::{Consumer, SegmentId, SyncReport, WorkspaceId};
 use crate::store::StoreError;
 
@@ -24,7 +24,7 @@ impl Mongo {
     }
 
     pub async fn count_consumers(&self, workspace: WorkspaceId) -> Result<u64, StoreError> {
-        timely(
+        self.timely(
             self.collection(CONSUMERS).count_documents(doc! { "workspace": workspace.to_string() }),
         )
         .await
@@ -39,7 +39,7 @@ impl Mongo {
         let reached = consumer.position.sort_key();
         let not_ahead = doc! { "workspace": workspace.to_string(), "name": &consumer.name, "reached": { "$lte": &reached } };
         let save = doc! { "$set": { "state": to_bson(consumer)?, "reached": reached } };
-        timely(async {
+        self.timely(async {
             match self.collection(CONSUMERS).update_one(not_ahead, save).upsert(true).await {
                 Err(error) if is_duplicate_key(&error) => Ok(()),
                 saved => saved.map(drop),
@@ -55,7 +55,7 @@ impl Mongo {
         name: &str,
     ) -> Result<bool, StoreError> {
         let key = doc! { "workspace": workspace.to_string(), "name": name };
-        Ok(timely(self.collection(CONSUMERS).delete_one(key)).await?.deleted_count > 0)
+        Ok(self.timely(self.collection(CONSUMERS).delete_one(key)).await?.deleted_count > 0)
     }
 
     pub async fn sync_reports(
@@ -75,7 +75,7 @@ impl Mongo {
         let mut key = segment_key(workspace, report.segment);
         key.insert("destination", &report.destination);
         let save = doc! { "$set": { "state": to_bson(report)? } };
-        timely(self.collection(SYNC_REPORTS).update_one(key, save).upsert(true)).await?;
+        self.timely(self.collection(SYNC_REPORTS).update_one(key, save).upsert(true)).await?;
         Ok(())
     }
 }

@@ -1,0 +1,81 @@
+//! Lets a call through only if its credential has the RPC's right in the workspace that it names.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use tokio::sync::Semaphore;
+use tower::ServiceExt;
+
+use super::authenticate::Authenticated;
+use super::message::Payload;
+use super::observe::Call;
+use super::shed::overloaded;
+use super::{Answer, Next, Step};
+use crate::api::credentials::Credential;
+use crate::api::rpcs::Rpc;
+use crate::engine::{Error, Metrics};
+use crate::model::{Caller, Extent};
+
+/// The size of all the large requests that may be in hand at once.
+const REQUEST_MEMORY: usize = 256 << 20;
+/// The limit on calls bounds the memory of those under this size.
+const SMALL_REQUEST: usize = 16 << 10;
+
+pub struct Admitted {
+    pub rpc: &'static Rpc,
+    pub head: Parts,
+    pub payload: Payload,
+    /// Empty if the call is about no one workspace.
+    pub workspace: String,
+    pub credential: Arc<Credential>,
+    pub caller: Caller,
+}
+
+pub struct Authorize {
+    memory: Semaphore,
+    metrics: Arc<Metrics>,
+}
+
+impl Authorize {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        Self { memory: Semaphore::new(REQUEST_MEMORY), metrics }
+    }
+}
+
+impl<N: Next<Admitted>> Step<N> for Authorize {
+    type Call = Authenticated;
+
+    async fn run(&self, call: Authenticated, next: N) -> Answer {
+        let Authenticated { call: Call { rpc, request }, credential } = call;
+        let (head, body) = request.into_parts();
+        let reserve = |bytes: usize| {
+            let room = (bytes > SMALL_REQUEST).then(|| self.memory.try_acquire_many(bytes as u32));
+            room.transpose().map_err(|_| overloaded(&self.metrics))
+        };
+        let (payload, _room) = Payload::read(rpc, body, reserve).await?;
+
+        let (workspace, rights) = match rpc.need {
+            None => (String::new(), credential.rights_anywhere()),
+            Some(_) => {
+                let workspace = payload.workspace(rpc)?;
+                let rights = credential.rights_in(&workspace);
+                if rights.is_empty() {
+                    // The very error for a workspace that does not exist.
+                    return Err(Error::not_found("workspace", &workspace).into());
+                }
+                (workspace, rights)
+            }
+        };
+        let extent = rpc.right.extent(&rights);
+        if extent == Extent::None {
+            let call = rpc.name.rsplit('/').next().unwrap_or_default();
+            return Err(Error::Denied(format!("{call} needs {}", rpc.right.name())).into());
+        }
+        let caller = Caller {
+            name: credential.name.clone(),
+            sees_all: rights.view == Extent::All,
+            acts_on_all: extent == Extent::All,
+        };
+        next.oneshot(Admitted { rpc, head, payload, workspace, credential, caller }).await
+    }
+}
