@@ -30,3 +30,5 @@ pub mod store;
 pub mod sync;
 #[doc(hidden)]
 pub mod trust;
+#[doc(hidden)]
+pub mod traffic;

@@ -26,4 +26,5 @@ mod stories;
 mod sync;
 mod telemetry;
 mod time_passing;
+mod traffic;
 mod watch;
