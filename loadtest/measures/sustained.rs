@@ -1,0 +1,107 @@
+//! Batches of writes at a steady rate, and whether the service falls behind them.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::Bench;
+use crate::drive::open_loop::Run;
+use crate::drive::{Call, paced};
+use crate::report::{Measurement, median};
+use crate::workload;
+use crate::workload::events::Event;
+use crate::workload::requests::{self, AWAIT};
+use crate::workload::skew::Skew;
+
+const BATCH_RECORDS: f64 = 1_000.0;
+/// A slower load has smaller batches.
+const LEAST_BATCHES_PER_SECOND: f64 = 10.0;
+const SOUNDING_INTERVAL: Duration = Duration::from_secs(1);
+const LEAST_SOUNDINGS: u32 = 6;
+
+/// The lag may rise by this share of the time that passes, or by the noise, and count as level.
+const MOST_GROWTH: f64 = 0.05;
+const NOISE_MS: f64 = 500.0;
+/// A service that does nothing until the load ends has a lag that falls, but is not keeping up.
+const MOST_LAG_MS: f64 = 5_000.0;
+
+#[derive(Clone, Copy)]
+pub enum Load {
+    SkewedUpdates,
+    UniformUpdates,
+    Events,
+}
+
+pub async fn measure(bench: &mut Bench<'_>, name: &str, load: Load) -> Result<()> {
+    let (contacts, span) = (bench.rig.dataset.contacts, bench.options.span(2.0));
+    let (target, skew) = match load {
+        Load::SkewedUpdates => (20_000.0, Skew::of_calls(contacts)),
+        Load::UniformUpdates => (20_000.0, Skew::uniform(contacts)),
+        Load::Events => (50_000.0, Skew::of_calls(contacts)),
+    };
+    let per_second = target * bench.options.pace;
+    let size = (per_second / LEAST_BATCHES_PER_SECOND).min(BATCH_RECORDS).ceil();
+    let batches = (per_second / size * span.as_secs_f64()).ceil() as usize;
+
+    let random = &mut workload::random(bench.fresh_seed().await?, name);
+    let requests = (0..batches).map(|_| {
+        let records = 0..size as usize;
+        match load {
+            Load::Events => requests::track(
+                records.map(|_| requests::event(Event::draw(skew.draw(random), random))).collect(),
+            ),
+            _ => requests::upsert(
+                records
+                    .map(|_| requests::update(skew.draw(random), requests::changes(random)))
+                    .collect(),
+            ),
+        }
+    });
+    let mut calls = paced(per_second / size, requests);
+    let soundings = (span.div_duration_f64(SOUNDING_INTERVAL) as u32).max(LEAST_SOUNDINGS);
+    calls.extend((0..soundings).map(|index| Call {
+        offset: span.mul_f64((f64::from(index) + 0.5) / f64::from(soundings)),
+        request: requests::await_clickhouse(),
+    }));
+    calls.sort_by_key(|call| call.offset);
+
+    let meter = bench.rig.meter(name);
+    let run = bench.rig.write(calls).await?;
+    bench.rig.api.await_clickhouse().await?;
+    let settled = run.start.instant.elapsed();
+    let measurement = meter.finish();
+
+    let is_written = |call: &Call, is_ok: bool| is_ok && !call.request.is_read();
+    let written = run.iter().filter(|(call, outcome)| is_written(call, outcome.answer.is_ok()));
+    let mut measurement = measurement
+        .with("offered_per_second", per_second)
+        .with("settled_per_second", written.count() as f64 * size / settled.as_secs_f64())
+        .with("lag_early_ms", lag(&run, Duration::ZERO..span / 3))
+        .with("lag_late_ms", lag(&run, span * 2 / 3..span))
+        .with("lag_after_ms", settled.saturating_sub(span).as_secs_f64() * 1_000.0)
+        .with("load_seconds", span.as_secs_f64());
+    run.describe(&mut measurement)?;
+    bench.report.add(measurement);
+    Ok(())
+}
+
+/// How long a write of that stretch takes to be committed, and then evaluated and in ClickHouse.
+/// A backlog can build up before the commit or after it.
+fn lag(run: &Run, stretch: std::ops::Range<Duration>) -> f64 {
+    let typical = |of_soundings: bool| {
+        let calls = run.iter().filter(|(call, _)| {
+            stretch.contains(&call.offset) && (call.request.path == AWAIT) == of_soundings
+        });
+        median(calls.map(|(_, outcome)| outcome.latency.as_secs_f64() * 1_000.0).collect())
+    };
+    typical(false) + typical(true)
+}
+
+pub fn has_kept_up(measurement: &Measurement) -> Option<bool> {
+    let figure = |name| measurement.figure(name);
+    let (early, late) = (figure("lag_early_ms")?, figure("lag_late_ms")?);
+    let between_ms = figure("load_seconds")? * 1_000.0 * 2.0 / 3.0;
+    let is_level = late - early <= NOISE_MS.max(MOST_GROWTH * between_ms);
+    let is_short = early.max(late).max(figure("lag_after_ms")?) <= MOST_LAG_MS;
+    Some(is_level && is_short && measurement.errors() == 0)
+}

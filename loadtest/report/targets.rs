@@ -1,0 +1,270 @@
+//! The targets, and whether a run met them.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Report, count, number};
+use crate::measures::sustained::has_kept_up;
+use crate::workload::STANDARD_CONTACTS;
+
+#[derive(Serialize, Deserialize)]
+pub struct Target {
+    pub measure: String,
+    /// Empty for a figure that is only reported.
+    pub target: String,
+    pub result: String,
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Met,
+    Missed,
+    /// It has no target, or the run was not the one that the target is for.
+    Reported,
+    NotMeasured,
+}
+
+impl Verdict {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Met => "met",
+            Self::Missed => "missed",
+            Self::Reported => "reported",
+            Self::NotMeasured => "not measured",
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Bound {
+    AtLeast(f64),
+    AtMost(f64),
+    None,
+}
+
+/// A measured value, with its unit.
+#[derive(Clone, Copy)]
+struct Value {
+    amount: f64,
+    unit: &'static str,
+    /// The calls that failed, and so have no part in the amount.
+    errors: u64,
+}
+
+impl Value {
+    fn text(self) -> String {
+        format!("{} {}", number(self.amount), self.unit)
+    }
+}
+
+impl Report {
+    fn value(&self, name: &str, figure: &str, unit: &'static str) -> Option<Value> {
+        let measurement = self.measurement(name)?;
+        Some(Value { amount: measurement.figure(figure)?, unit, errors: measurement.errors() })
+    }
+
+    fn rate(&self, name: &str, things: &str) -> Option<Value> {
+        self.value(name, &format!("{things}_per_second"), "a second")
+    }
+
+    fn seconds(&self, name: &str) -> Option<Value> {
+        Some(Value { amount: self.measurement(name)?.seconds, unit: "s", errors: 0 })
+    }
+
+    fn p99(&self, name: &str) -> Option<Value> {
+        let latency = self.measurement(name)?.latencies.first()?;
+        Some(Value { amount: latency.p99_ms, unit: "ms", errors: latency.errors.values().sum() })
+    }
+
+    pub fn contacts(&self) -> u64 {
+        self.workload.map_or(0, |workload| workload.contacts.into())
+    }
+}
+
+struct Table {
+    rows: Vec<Target>,
+    /// Whether the rows that are added now are held to their targets.
+    is_judging: bool,
+}
+
+impl Table {
+    fn push(&mut self, measure: &str, target: String, outcome: Option<(String, bool)>) {
+        let verdict = match outcome {
+            None => Verdict::NotMeasured,
+            Some(_) if target.is_empty() || !self.is_judging => Verdict::Reported,
+            Some((_, true)) => Verdict::Met,
+            Some((_, false)) => Verdict::Missed,
+        };
+        let result = outcome.map(|(result, _)| result).unwrap_or_default();
+        self.rows.push(Target { measure: measure.to_owned(), target, result, verdict });
+    }
+
+    /// `value` comes with what to say after it.
+    fn bounded(&mut self, measure: &str, bound: Bound, unit: &str, value: Option<(Value, String)>) {
+        let target = match bound {
+            Bound::AtLeast(least) => format!("at least {} {unit}", short(least)),
+            Bound::AtMost(most) => format!("at most {} {unit}", short(most)),
+            Bound::None => String::new(),
+        };
+        let outcome = value.map(|(value, remark)| {
+            let is_within = match bound {
+                Bound::AtLeast(least) => value.amount >= least,
+                Bound::AtMost(most) => value.amount <= most,
+                Bound::None => true,
+            };
+            let result = format!("{}{remark}{}", value.text(), failed(value.errors));
+            (result, is_within && value.errors == 0)
+        });
+        self.push(measure, target, outcome);
+    }
+
+    fn plain(&mut self, measure: &str, bound: Bound, unit: &str, value: Option<Value>) {
+        self.bounded(measure, bound, unit, value.map(|value| (value, String::new())));
+    }
+
+    fn ratio(&mut self, measure: &str, bound: Bound, above: Option<Value>, below: Option<Value>) {
+        let ratio = above.zip(below).map(|(above, below)| {
+            let (amount, errors) = (above.amount / below.amount, above.errors + below.errors);
+            let remark = format!(" ({} against {})", number(above.amount), below.text());
+            (Value { amount, unit: "times", errors }, remark)
+        });
+        self.bounded(measure, bound, "times", ratio);
+    }
+
+    fn sustained(&mut self, measure: &str, target: &str, run: &Report, name: &str) {
+        let outcome = run.measurement(name).and_then(|measurement| {
+            let figure = |name| measurement.figure(name).map(number);
+            let has_kept_up = has_kept_up(measurement)?;
+            let result = format!(
+                "{} at {} a second: a lag of {} ms early, {} late and {} after{}",
+                if has_kept_up { "kept up" } else { "fell behind" },
+                figure("offered_per_second")?,
+                figure("lag_early_ms")?,
+                figure("lag_late_ms")?,
+                figure("lag_after_ms")?,
+                failed(measurement.errors())
+            );
+            Some((result, has_kept_up))
+        });
+        self.push(measure, target.to_owned(), outcome);
+    }
+}
+
+fn short(bound: f64) -> String {
+    if bound < 100.0 { bound.to_string() } else { number(bound) }
+}
+
+fn failed(calls: u64) -> String {
+    if calls == 0 { String::new() } else { format!("; {} calls failed", count(calls)) }
+}
+
+/// `smaller` is a run at a tenth of the size.
+pub fn judge(run: &Report, smaller: Option<&Report>, pace: f64) -> Vec<Target> {
+    let mut table = Table { rows: Vec::new(), is_judging: true };
+    at_full_speed(&mut table, run);
+    table.is_judging = pace >= 1.0;
+    at_set_rates(&mut table, run);
+    against_a_tenth(&mut table, run, smaller);
+    table.is_judging &= run.contacts() >= 10 * u64::from(STANDARD_CONTACTS);
+    at_scale_ten(&mut table, run);
+    table.rows
+}
+
+fn at_full_speed(table: &mut Table, run: &Report) {
+    use Bound::{AtLeast, AtMost};
+    let answers = |name| run.rate(name, "answers");
+    let check = answers("check");
+    table.plain("Check, throughput", Bound::None, "", check);
+    table.ratio("Check against the health check", AtLeast(0.8), check, answers("check.health"));
+    table.ratio("Check against ClickHouse", AtLeast(50.0), check, answers("check.clickhouse"));
+    table.ratio("Check against PostgreSQL", Bound::None, check, answers("check.postgres"));
+    table.ratio("Check against SISMEMBER", Bound::None, check, answers("check.redis"));
+    table.plain("Check, p99 at half that load", AtMost(1.0), "ms", run.p99("check.half-load"));
+    let batch = answers("batch-check");
+    table.plain("BatchCheck, answers", AtLeast(1e6), "a second", batch);
+    table.ratio("BatchCheck against SMISMEMBER", Bound::None, batch, answers("batch-check.redis"));
+
+    let time = |name, figure| run.value(name, figure, "ms");
+    let (ready, counted) = (time("rebuild", "ready_ms"), time("rebuild.clickhouse", "count_ms"));
+    table.plain("Rebuild, until ready", Bound::None, "", ready);
+    table.ratio("Rebuild against ClickHouse's count", AtMost(2.0), ready, counted);
+    let postgres = time("rebuild.postgres", "ready_ms");
+    table.ratio("PostgreSQL's rebuild against ours", AtLeast(5.0), postgres, ready);
+    table.plain(
+        "Rebuild, until segment_members has it",
+        Bound::None,
+        "",
+        time("rebuild", "stored_ms"),
+    );
+    let (sixty, one) = (time("rebuild-many", "sixty_ms"), time("rebuild-many", "one_ms"));
+    table.ratio("Rebuild of 60 segments against one", AtMost(8.0), sixty, one);
+
+    for what in ["contacts", "events"] {
+        let ours = run.rate(&format!("import-{what}"), "rows");
+        let theirs = run.rate(&format!("import-{what}.clickhouse"), "rows");
+        table.ratio(&format!("Import of {what} against ClickHouse's"), AtLeast(0.3), ours, theirs);
+    }
+    for (measure, name) in [
+        ("Snapshot to one watcher, deltas", "watch.snapshot"),
+        ("Replay of recent deltas to one watcher", "watch.replay"),
+        ("Replay of deltas after a restart", "restart.replay"),
+    ] {
+        table.plain(measure, AtLeast(1e6), "a second", run.rate(name, "deltas"));
+    }
+}
+
+fn at_set_rates(table: &mut Table, run: &Report) {
+    use Bound::AtMost;
+    for (measure, name, bound) in [
+        ("Write to delta, attribute rule", "delta-attribute", AtMost(50.0)),
+        ("Write to delta, event rule", "delta-event", AtMost(1_000.0)),
+        (
+            "Write to delta while rebuilds run, attribute rule",
+            "delta-attribute-rebuilding",
+            Bound::None,
+        ),
+        ("Write to delta while rebuilds run, event rule", "delta-event-rebuilding", Bound::None),
+        ("Window edge to delta", "window-edge", AtMost(2_000.0)),
+        ("Expiry to delta", "expiry", AtMost(2_000.0)),
+        ("Page of members", "page", AtMost(100.0)),
+        ("Segments of a contact", "contact-segments", AtMost(1.0)),
+        ("Preview", "preview", AtMost(1_000.0)),
+    ] {
+        table.plain(&format!("{measure}, p99"), bound, "ms", run.p99(name));
+    }
+    table.sustained(
+        "Sustained updates, skewed",
+        "20,000 a second, no growing backlog",
+        run,
+        "updates",
+    );
+    table.sustained("Sustained updates, uniform", "", run, "updates-uniform");
+    table.sustained("Sustained events", "50,000 a second, no growing backlog", run, "events");
+}
+
+fn against_a_tenth(table: &mut Table, run: &Report, smaller: Option<&Report>) {
+    use Bound::AtMost;
+    let mut growth = |what: &str, most, value: &dyn Fn(&Report) -> Option<Value>| {
+        let measure = format!("Ten times the size: {what}");
+        table.ratio(&measure, AtMost(most), value(run), smaller.and_then(value));
+    };
+    growth("rebuild", 12.0, &|run| run.value("rebuild", "ready_ms", "ms"));
+    growth("import of contacts", 12.0, &|run| run.seconds("import-contacts"));
+    growth("import of events", 12.0, &|run| run.seconds("import-events"));
+    growth("time for each Check", 1.5, &|run| {
+        let rate = run.rate("check", "answers")?;
+        Some(Value { amount: 1e6 / rate.amount, unit: "µs", ..rate })
+    });
+    growth("Check, p99", 1.5, &|run| run.p99("check.half-load"));
+    growth("write to delta, attribute rule, p99", 1.5, &|run| run.p99("delta-attribute"));
+    growth("write to delta, event rule, p99", 1.5, &|run| run.p99("delta-event"));
+}
+
+fn at_scale_ten(table: &mut Table, run: &Report) {
+    use Bound::AtMost;
+    let peaks = run.measurements.iter().filter_map(|measurement| measurement.service_peak_mib);
+    let peak = peaks.reduce(f64::max).map(|amount| Value { amount, unit: "MiB", errors: 0 });
+    table.plain("The service's peak memory", AtMost(1_536.0), "MiB at scale 10", peak);
+    table.plain("Serving after a restart", AtMost(30.0), "s at scale 10", run.seconds("restart"));
+}
