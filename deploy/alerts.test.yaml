@@ -128,6 +128,21 @@ tests:
           - { labels: '{alertname="SegmentdFlushBehind",severity="warning",workspace="w",lane="contacts"}', value: 1 }
           - { labels: '{alertname="SegmentdBacklogFilling",severity="critical",workspace="w"}', value: 1 }
 
+  - name: A backup's hold is forgotten, while another workspace is merely busy
+    interval: 1m
+    input_series:
+      - { series: 'up{job="segmentd",instance="a"}', values: 1x150 }
+      - { series: 'segmentd_unmarked_revisions{workspace="held"}', values: 1+5x150 }
+      - { series: 'segmentd_unmarked_revisions{workspace="busy"}', values: 9x60 7x60 9x30 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 119m
+        exp_samples: []
+      - expr: *firing
+        eval_time: 121m
+        exp_samples:
+          - { labels: '{alertname="SegmentdLogGrowing",severity="warning",workspace="held"}', value: 1 }
+
   - name: A load fails again and again, or once
     interval: 1m
     input_series:

@@ -65,6 +65,13 @@ groups:
         annotations:
           summary: ClickHouse is {{ $value | humanizeDuration }} behind on the {{ $labels.lane }} of {{ $labels.workspace }}.
 
+      - alert: SegmentdLogGrowing
+        expr: max by (workspace) (segmentd_unmarked_revisions) > 0 unless max by (workspace) (resets(segmentd_unmarked_revisions[2h])) > 0
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: No commit of {{ $labels.workspace }} has been marked as flushed for hours.
+
       - alert: SegmentdBacklogFilling
         expr: max by (workspace) (segmentd_backlog_fullness_ratio) > 0.8
         for: 5m

@@ -29,6 +29,6 @@ pub mod store;
 #[doc(hidden)]
 pub mod sync;
 #[doc(hidden)]
-pub mod trust;
-#[doc(hidden)]
 pub mod traffic;
+#[doc(hidden)]
+pub mod trust;

@@ -1,3 +1,7 @@
+/// Writes and imports make many small allocations, which the system's allocator is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     segmentd::cli::main()
 }

@@ -1,8 +1,11 @@
 //! `MembershipService`.
 
+use std::time::Duration;
+
 use futures::TryStreamExt;
 use futures::stream::try_unfold;
 use prost::Message;
+use tokio::time::timeout;
 use tonic::{Request, Status, Streaming};
 
 use super::convert::contact::{contact, results};
@@ -18,6 +21,8 @@ use crate::engine::{
 use crate::model::{Invalid, SegmentId, Time, limits};
 use crate::proto::membership_service_server::MembershipService;
 use crate::proto::*;
+
+const UPLOAD_PATIENCE: Duration = Duration::from_secs(60);
 
 impl Access {
     /// The segment that a read is about.
@@ -269,7 +274,15 @@ impl MembershipService for Api {
         let mut import = access.tenant.begin_import(&message.segment, mode, &access.caller)?;
         import.add(&message.contact_ids)?;
         while !message.complete {
-            message = messages.message().await?.ok_or_else(broken_off)?;
+            let stalled = |_| {
+                Status::deadline_exceeded(
+                    "no message came for a minute, so the import changed nothing",
+                )
+            };
+            message = timeout(UPLOAD_PATIENCE, messages.message())
+                .await
+                .map_err(stalled)??
+                .ok_or_else(broken_off)?;
             import.add(&message.contact_ids)?;
             if let Some(key) = &mut key {
                 key.fingerprint =

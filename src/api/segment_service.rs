@@ -449,6 +449,7 @@ impl SegmentService for Api {
 
     async fn watch_runs(&self, request: Request<WatchRunsRequest>) -> Reply<Self::WatchRunsStream> {
         let (access, request) = Access::of(request)?;
+        Invalid::check_limit("segments", request.segments.len(), limits::SEGMENTS, "names")?;
         let chosen = request
             .segments
             .iter()

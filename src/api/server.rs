@@ -1,5 +1,6 @@
 //! Puts the services, health, reflection and probes on their sockets, and takes them off again.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use tonic::transport::{Identity, ServerTlsConfig};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::layers::Stack;
+use super::layers::{Record, Stack};
 use super::{Api, Authentication, Authenticator, probes};
 use crate::engine::{Engine, Error};
 use crate::model::{Settings, limits};
@@ -51,6 +52,8 @@ pub struct ServerConfig {
     pub max_streams: usize,
     /// How long it goes on serving once it has said that it is not ready.
     pub drain_delay: Duration,
+    /// A new file, for a trace of the calls.
+    pub record_trace: Option<PathBuf>,
 }
 
 impl Default for ServerConfig {
@@ -61,6 +64,7 @@ impl Default for ServerConfig {
             max_calls: 8_192,
             max_streams: 1_000,
             drain_delay: Duration::ZERO,
+            record_trace: None,
         }
     }
 }
@@ -82,6 +86,8 @@ pub enum ServerError {
     Reflection(#[from] tonic_reflection::server::Error),
     #[error("cannot use the TLS certificate and key")]
     Tls(#[from] tonic::transport::Error),
+    #[error("cannot record a trace")]
+    Trace(#[source] std::io::Error),
 }
 
 pub struct Server {
@@ -89,6 +95,7 @@ pub struct Server {
     health: HealthReporter,
     drain_delay: Duration,
     closing: CancellationToken,
+    record: Arc<Record>,
     grpc: AbortOnDropHandle<()>,
     _background: [AbortOnDropHandle<()>; 2],
 }
@@ -124,7 +131,9 @@ impl Server {
         };
         let authenticator = Authenticator::new(engine.clone(), config.authentication.clone());
         let closing = CancellationToken::new();
-        let stack = Stack::new(&engine, &authenticator, &config, closing.clone());
+        let record =
+            Arc::new(Record::to(config.record_trace.as_deref()).map_err(ServerError::Trace)?);
+        let stack = Stack::new(&engine, &authenticator, &record, &config, closing.clone());
         let api = Api { engine: engine.clone(), authenticator: authenticator.clone() };
         let limit = limits::MESSAGE_BYTES;
         let router = builder
@@ -159,7 +168,15 @@ impl Server {
         });
         let sweeps = AbortOnDropHandle::new(tokio::spawn(authenticator.keep_sweeping()));
         let drain_delay = config.drain_delay;
-        Ok(Self { engine, health, drain_delay, closing, grpc, _background: [probes, sweeps] })
+        Ok(Self {
+            engine,
+            health,
+            drain_delay,
+            closing,
+            record,
+            grpc,
+            _background: [probes, sweeps],
+        })
     }
 
     /// Offers its workspaces to the other replicas and lets load balancers turn away. Then it takes
@@ -171,6 +188,7 @@ impl Server {
         self.closing.cancel();
         let _ = tokio::time::timeout(CALL_PATIENCE, self.grpc).await;
         self.engine.stop().await;
+        tokio::task::block_in_place(|| self.record.finish());
     }
 }
 

@@ -27,8 +27,8 @@ pub enum Refusal {
     UnusableToken(Invalid),
     #[error("the replica has too much in hand; try again")]
     Overloaded,
-    #[error("the workspace has {0} open streams on this replica, which is the limit")]
-    TooManyStreams(usize),
+    #[error("the workspace has {0} {1} open on this replica, which is the limit")]
+    TooManyStreams(usize, &'static str),
     #[error("the workspace's writer does not answer; a write may or may not have taken effect")]
     WriterUnreachable,
     #[error("the replica is shutting down")]
@@ -42,7 +42,7 @@ impl From<Refusal> for Status {
                 (Code::Unauthenticated, "UNAUTHENTICATED")
             }
             Refusal::Overloaded => (Code::Unavailable, "OVERLOADED"),
-            Refusal::TooManyStreams(_) => (Code::ResourceExhausted, "TOO_MANY_STREAMS"),
+            Refusal::TooManyStreams(..) => (Code::ResourceExhausted, "TOO_MANY_STREAMS"),
             Refusal::WriterUnreachable => (Code::Unavailable, "WRITER_UNREACHABLE"),
             Refusal::ShuttingDown => (Code::Unavailable, "SHUTTING_DOWN"),
         };
@@ -63,7 +63,7 @@ impl From<Invalid> for Status {
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
         let (code, reason) = classify(&error);
-        let mut message = error.to_string();
+        let message = error.public_message();
         let mut details = ErrorDetails::new();
         let mut metadata = HashMap::new();
         match &error {
@@ -91,11 +91,7 @@ impl From<Error> for Status {
                 metadata.insert("per_minute".to_owned(), allowed.to_string());
                 details.set_retry_info(Some(*retry_after));
             }
-            // These may name hosts, which are the operator's business.
-            Error::Store(StoreError::Unavailable(store, _)) => {
-                tracing::debug!(%error, "a call failed");
-                message = format!("{store} is unavailable");
-            }
+            Error::Store(StoreError::Unavailable(..)) => tracing::debug!(%error, "a call failed"),
             _ if code == Code::Internal || code == Code::DataLoss => {
                 tracing::error!(%error, "a call failed")
             }

@@ -39,6 +39,7 @@ impl WorkspaceService for Api {
         let mut settings = Settings::default();
         settings_edit(wanted, None)?(&mut settings);
         let created = self.engine.create_workspace(&name, shard.as_deref(), settings).await?;
+        self.authenticator.sweep().await;
         reply(CreateWorkspaceResponse { workspace: Some(workspace(&created)), revision: 0 })
     }
 

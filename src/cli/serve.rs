@@ -40,6 +40,9 @@ pub struct Serve {
     /// How long flushed commits stay in MongoDB, for replicas that are behind
     #[arg(long, env = "SEGMENTD_LOG_RETENTION", default_value = "15s", value_parser = at_least(Duration::from_secs(5)))]
     log_retention: Duration,
+    /// Record the calls to this new file, for the load test to replay. It will hold contact data
+    #[arg(long, env = "SEGMENTD_RECORD_TRACE", value_name = "FILE")]
+    record_trace: Option<PathBuf>,
     #[command(flatten)]
     stores: StoreSettings,
     #[command(flatten)]
@@ -140,6 +143,7 @@ impl Serve {
             max_calls: limits.max_calls.get() as usize,
             max_streams: limits.max_streams.get() as usize,
             drain_delay: self.drain_delay,
+            record_trace: self.record_trace.clone(),
         };
         let engine = Config {
             idle_timeout: Some(self.idle_timeout).filter(|timeout| !timeout.is_zero()),

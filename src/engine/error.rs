@@ -33,7 +33,7 @@ pub enum Error {
     Restored,
 
     // Trying again may help with all that follow.
-    #[error("ClickHouse is too far behind to take more writes for now")]
+    #[error("the stores are too far behind to take more writes for now")]
     Backlogged,
     #[error("the caller read too slowly and missed messages; call again")]
     Lagged,
@@ -65,6 +65,14 @@ impl Error {
             names += &format!(" and {} more", users.len() - NAMED);
         }
         Self::precondition("IN_USE", format!("{what} is used by {names}"))
+    }
+
+    /// For callers. Why a store is unavailable may name hosts, which are the operator's business.
+    pub fn public_message(&self) -> String {
+        match self {
+            Error::Store(StoreError::Unavailable(store, _)) => format!("{store} is unavailable"),
+            other => other.to_string(),
+        }
     }
 
     /// Whether the fault lies with the moment rather than with the call or the rule.

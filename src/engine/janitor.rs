@@ -13,11 +13,16 @@ const FIRST_ROUND: Duration = Duration::from_secs(60);
 const TOMBSTONE_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 impl Tenant {
-    pub(super) async fn keep_tidy(self: Arc<Self>) {
+    /// Runs once for each term as the writer, so that no change of role puts erasure off, and once
+    /// for the time in between.
+    pub(super) async fn keep_tidy(self: Arc<Self>, as_writer: bool) {
         let interval = self.services.config.upkeep_interval;
         let mut pause = FIRST_ROUND.min(interval);
         loop {
             tokio::time::sleep(pause).await;
+            if self.is_writer() != as_writer {
+                continue;
+            }
             pause = match self.tidy().await {
                 Ok(()) => interval,
                 Err(error) => {

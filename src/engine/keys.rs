@@ -40,8 +40,10 @@ impl Engine {
         for workspace in workspaces.iter().filter(|name| *name != EVERY_WORKSPACE) {
             self.find_workspace(workspace).await?;
         }
-        let count = mongo.count_unrevoked_keys().await? as usize;
-        Invalid::check_limit("installation", count + 1, limits::API_KEYS, "keys with this one")?;
+        for workspace in &workspaces {
+            let count = mongo.count_working_keys(workspace, now).await? as usize;
+            Invalid::check_limit(workspace, count + 1, limits::API_KEYS, "keys with this one")?;
+        }
 
         let key = ApiKey {
             id: KeyId::generate(),

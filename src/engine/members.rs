@@ -77,7 +77,11 @@ impl Tenant {
                 if options.fresh {
                     self.spend(Costly::FreshRead(id)).await?;
                 }
-                self.refresh(id, trigger).await
+                match self.refresh(id, trigger).await {
+                    // While a store is down, a lazy segment's old members are better than no answer.
+                    Err(Error::Store(error)) if error.is_transient() && !options.fresh => Ok(()),
+                    outcome => outcome,
+                }
             }))
             .await?;
         }
@@ -90,7 +94,7 @@ impl Tenant {
         contact_ids: &[String],
         caller: &Caller,
     ) -> Result<Checks> {
-        let checks = segments.len().saturating_mul(contact_ids.len());
+        let checks = segments.len().max(1).saturating_mul(contact_ids.len());
         Invalid::check_limit("batch", checks, limits::BATCH_CHECKS, "checks")?;
         let now = self.now();
         let (mut answers, contacts, on_demand) = crunch(checks / 50, || {

@@ -111,13 +111,19 @@ impl MemberImport {
 
     /// Returns the size of the imported set, and how many entered and left the segment.
     pub async fn commit(&self, key: Option<RequestKey>) -> Result<Written<[u64; 3]>> {
+        self.tenant.require_enabled()?;
         self.tenant.room(Backlog::has_room_for_rebuilds).await?;
         self.tenant
             .transact(key, |draft| {
                 let entry = takes_members(draft.index.require_id(self.segment)?)?;
                 let mut imported = &self.contacts & draft.index.contacts.living();
-                if self.mode == ImportMode::Append {
-                    imported |= &entry.membership.imported;
+                let old = &entry.membership.imported;
+                match self.mode {
+                    ImportMode::Append => imported |= old,
+                    // A caller replaces only what it sees.
+                    ImportMode::Replace => {
+                        imported |= old - draft.index.shown(old.clone(), &self.caller)
+                    }
                 }
                 let changed = &imported ^ &entry.membership.imported;
                 draft.edit(entry, Cause::Import, &changed, |share| {

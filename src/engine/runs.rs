@@ -11,7 +11,7 @@ use super::rates::Costly;
 use super::settle::Lag;
 use super::writer::Draft;
 use super::{Error, RequestKey, Result, Tenant, Written};
-use crate::model::{Caller, Run, RunId, RunState, Segment, SegmentId, Trigger};
+use crate::model::{Caller, Invalid, Run, RunId, RunState, Segment, SegmentId, Trigger, limits};
 use crate::store::mongo::RunFilter;
 
 pub struct RunStatus {
@@ -28,6 +28,12 @@ impl Tenant {
         caller: &Caller,
         key: Option<RequestKey>,
     ) -> Result<Written<Vec<RunId>>> {
+        Invalid::check_limit(
+            "segments",
+            segments.map_or(0, <[_]>::len),
+            limits::SEGMENTS,
+            "names",
+        )?;
         self.spend(Costly::Rebuild).await?;
         self.transact(key, |draft| {
             let index = draft.index;
@@ -57,10 +63,12 @@ impl Tenant {
             match entry
                 .map(|entry| (entry, self.lags(&index, queued.revision, self.now()).remove(&id)))
             {
-                Some((entry, Some(Lag::Stuck(reason)))) => Some(Err(Error::precondition(
-                    "REBUILD_FAILED",
-                    format!("segment {:?} cannot be refreshed: {reason}", entry.name()),
-                ))),
+                Some((entry, Some(Lag::Stuck(reason)))) => {
+                    let message =
+                        format!("segment {:?} cannot be refreshed: {reason}", entry.name());
+                    let trouble = self.agenda.lock().trouble.clone();
+                    Some(Err(trouble.unwrap_or(Error::precondition("REBUILD_FAILED", message))))
+                }
                 Some((_, Some(Lag::Working))) => None,
                 _ => Some(Ok(())),
             }

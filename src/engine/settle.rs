@@ -110,7 +110,7 @@ impl Tenant {
             let lag = rebuild_lag(index, entry, revision, now, &lags)
                 .or((is_behind || is_due).then_some(Lag::Working));
             lags.extend(lag.map(|lag| match (lag, &agenda.trouble) {
-                (Lag::Working, Some(error)) => (entry.id(), Lag::Stuck(error.to_string())),
+                (Lag::Working, Some(error)) => (entry.id(), Lag::Stuck(error.public_message())),
                 (lag, _) => (entry.id(), lag),
             }));
         }

@@ -94,7 +94,7 @@ impl Tenant {
             services,
         });
         tenant.tasks.spawn(tenant.clone().take_in(submissions));
-        tenant.tasks.spawn(tenant.clone().keep_tidy());
+        tenant.tasks.spawn(tenant.clone().keep_tidy(false));
         tenant.start_role();
         tracing::info!(workspace = tenant.name, revision, took = ?started.elapsed(), "loaded");
         Ok(tenant)

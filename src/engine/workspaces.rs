@@ -27,6 +27,8 @@ impl Engine {
         if !stores.mongo.create_workspace(&workspace).await? {
             return Err(Error::AlreadyExists { kind: "workspace", name: workspace.name });
         }
+        // Again, for any key that was being made while a namesake was being deleted.
+        stores.mongo.withdraw_keys_from(name).await?;
         if let Some(deleted) = self.loaded(name).filter(|tenant| tenant.id != workspace.id) {
             deleted.close().await;
         }
@@ -69,13 +71,12 @@ impl Tenant {
             let turn = tenant.take_turn().await?;
             term.cancel();
             tenant.clickhouse().drop_contacts_view(&tenant.workspace()).await?;
-            tenant.mongo().withdraw_keys_from(&tenant.name).await?;
             tenant.mongo().retire_workspace(tenant.id).await?;
             tenant.tasks.ended.cancel();
             drop(turn);
             let _ =
                 tenant.services.stores.redis.signal(&followers, tenant.id, Signal::LookAgain).await;
-            Ok(())
+            Ok(tenant.mongo().withdraw_keys_from(&tenant.name).await?)
         });
         deleting.await.map_err(|_| Error::Closed)?
     }

@@ -38,8 +38,8 @@ pub const REFERENCES: usize = 1_000;
 pub const DESTINATIONS: usize = 32;
 pub const CHANNELS: usize = 32;
 pub const CONSUMERS: usize = 10_000;
-/// Those that have not been revoked, over all workspaces.
-pub const API_KEYS: usize = 10_000;
+/// Those of one workspace that still work.
+pub const API_KEYS: usize = 1_000;
 /// The workspaces that one key or token lists by name.
 pub const GRANTS: usize = 100;
 /// The name of a key, or the subject of a token.

@@ -123,6 +123,20 @@ async fn a_stale_writer_is_fenced_by_the_log_not_the_lease() {
 }
 
 #[tokio::test]
+async fn a_stale_writer_does_not_take_a_write_for_one_that_changes_nothing() {
+    let stale = Service::start_with(|config| config.lease_term = Duration::from_secs(600)).await;
+    stale.create("All", "everyone").await;
+    stale.expire_leases().await;
+    let mut usurper = stale.replica().await;
+    usurper.upsert(json!({"ana": {}})).await;
+    usurper.stop().await;
+
+    stale.delete_contacts(&["ana"]).await;
+
+    assert_eq!(stale.history("All").await, ["+ana", "-ana"]);
+}
+
+#[tokio::test]
 async fn a_commit_is_settled_whichever_of_its_replies_is_lost() {
     let mut service = Service::start().await;
     service.stop().await;

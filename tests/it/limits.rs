@@ -175,3 +175,32 @@ async fn every_setting_is_a_flag_and_a_variable_and_is_in_the_manual_with_its_de
         assert!(flags.contains(&found[1].to_owned()), "{} has no variable", &found[1]);
     }
 }
+
+#[tokio::test]
+async fn an_overdue_lazy_segment_answers_while_clickhouse_is_down_and_a_fresh_read_says_why_not() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "pro"}})).await;
+    let lazy = Refresh {
+        mode: refresh::Mode::Lazy.into(),
+        interval: Some(duration("5m")),
+        ..Default::default()
+    };
+    service
+        .create_as(SegmentDefinition { refresh: Some(lazy), ..definition("Pro", "plan = 'pro'") })
+        .await;
+    service.advance("6m").await;
+    service.clickhouse.set_cut(true);
+
+    assert!(service.check("Pro", "ana").await.unwrap());
+    let fresh = CountMembersRequest {
+        workspace: service.workspace(),
+        segment: "Pro".into(),
+        fresh: true,
+        ..Default::default()
+    };
+    let refusal = service.client.memberships().count_members(fresh).await.unwrap_err();
+    assert_eq!(
+        (refusal.code(), refusal.message()),
+        (Code::Unavailable, "ClickHouse is unavailable")
+    );
+}

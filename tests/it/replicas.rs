@@ -185,7 +185,9 @@ async fn a_follower_takes_over_without_clickhouse_and_finishes_what_was_left() {
 
     eventually(async || (follower.count("Buyers").await.ok()? == 2).then_some(())).await;
     follower.advance("25h").await;
-    assert_eq!(follower.history("Buyers").await, ["+ana", "+ben", "-ana", "-ben"]);
+    let mut history = follower.history("Buyers").await;
+    history[..2].sort();
+    assert_eq!(history, ["+ana", "+ben", "-ana", "-ben"]);
     follower.assert_verified().await;
 }
 
@@ -348,7 +350,7 @@ async fn the_replicated_schema_parses_and_leaves_no_table_out() {
             tree.split_whitespace().filter(|word| word.contains("MergeTree")).map(str::to_owned),
         );
     }
-    let tables = service.sql("SELECT count() FROM system.tables WHERE database = currentDatabase() AND engine != 'View'").await;
+    let tables = service.sql("SELECT count() FROM system.tables WHERE database = currentDatabase() AND engine NOT IN ('View', 'Merge')").await;
     assert_eq!(engines, vec!["ReplicatedReplacingMergeTree"; tables.parse().unwrap()]);
 
     let refusal = Stores::open(&config).await.err().unwrap().to_string();

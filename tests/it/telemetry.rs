@@ -50,18 +50,18 @@ fn traced<T>(byte: u8, message: T) -> Request<T> {
 /// The names of the spans from the root of the trace down to each of its leaves.
 fn paths(spans: &[Span], byte: u8) -> BTreeSet<String> {
     let spans: Vec<_> = spans.iter().filter(|span| span.trace_id == [byte; 16]).collect();
-    let parent =
-        |span: &&Span| spans.iter().find(|other| other.span_id == span.parent_span_id).copied();
     let leaves =
         spans.iter().filter(|span| spans.iter().all(|other| other.parent_span_id != span.span_id));
-    let path = |leaf: &&Span| {
-        let mut names: Vec<_> = std::iter::successors(Some(*leaf), parent)
-            .map(|span| span.name.rsplit('/').next().unwrap())
-            .collect();
+    let mut paths = BTreeSet::new();
+    for leaf in leaves {
+        let upwards = std::iter::successors(Some(leaf), |span| {
+            spans.iter().find(|other| other.span_id == span.parent_span_id)
+        });
+        let mut names: Vec<_> = upwards.map(|span| span.name.rsplit('/').next().unwrap()).collect();
         names.reverse();
-        names.join(" > ")
-    };
-    leaves.map(path).collect()
+        paths.insert(names.join(" > "));
+    }
+    paths
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -108,3 +108,20 @@ fn a_bad_line_is_refused_with_its_number() {
         assert!(error.starts_with(expected), "{error}");
     }
 }
+
+#[tokio::test]
+async fn serve_records_the_calls_that_it_is_sent() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut service = crate::harness::Service::start().await;
+    service.server.record_trace = Some(dir.path().join("trace.jsonl"));
+    service.restart().await;
+    service.create("All", "everyone").await;
+    service.check("All", "ana").await.unwrap();
+    service.stop().await;
+
+    let trace = std::fs::read(dir.path().join("trace.jsonl")).unwrap();
+    let calls: Vec<_> = Reader::new(&trace[..]).unwrap().map(Result::unwrap).collect();
+    let methods: Vec<_> =
+        calls.iter().map(|call| call.method.rsplit('/').next().unwrap()).collect();
+    assert_eq!(methods, ["CreateSegment", "Check"]);
+}

@@ -30,6 +30,10 @@ const FORGET_AFTER: Duration = Duration::from_secs(24 * 3600);
 const REMEMBERED: usize = 100_000;
 /// So that a flood of made-up keys cannot take MongoDB away from the writers.
 const CONCURRENT_LOOKUPS: usize = 8;
+/// Nor can it fill the replica with calls that wait their turn.
+const WAITING_LOOKUPS: usize = 256;
+/// The size of the requests that one credential may have in hand.
+pub const MEMORY_PER_CREDENTIAL: usize = 128 << 20;
 
 /// How callers prove who they are. API keys always work, unless it is `Off`.
 #[derive(Clone, Default)]
@@ -46,6 +50,7 @@ pub enum Authentication {
 
 pub struct Credential {
     pub name: Arc<str>,
+    pub memory: Semaphore,
     /// By the name of a workspace, or [`EVERY_WORKSPACE`].
     grants: HashMap<String, Rights>,
     expires_at: Option<Time>,
@@ -69,7 +74,15 @@ impl Credential {
         basis: Basis,
     ) -> Arc<Self> {
         let (ended, last_used) = Default::default();
-        Arc::new(Self { name: text::nfc(name).into(), grants, expires_at, basis, ended, last_used })
+        Arc::new(Self {
+            name: text::nfc(name).into(),
+            memory: Semaphore::new(MEMORY_PER_CREDENTIAL),
+            grants,
+            expires_at,
+            basis,
+            ended,
+            last_used,
+        })
     }
 
     fn almighty(name: &str) -> Arc<Self> {
@@ -105,6 +118,7 @@ pub struct Authenticator {
     anonymous: Arc<Credential>,
     known: RwLock<HashMap<TokenHash, Arc<Credential>>>,
     lookups: Semaphore,
+    waiting: Semaphore,
 }
 
 impl Authenticator {
@@ -115,7 +129,14 @@ impl Authenticator {
         }
         let (anonymous, lookups) =
             (Credential::almighty("anonymous"), Semaphore::new(CONCURRENT_LOOKUPS));
-        Arc::new(Self { engine, authentication, anonymous, known: RwLock::new(known), lookups })
+        Arc::new(Self {
+            engine,
+            authentication,
+            anonymous,
+            known: RwLock::new(known),
+            lookups,
+            waiting: Semaphore::new(WAITING_LOOKUPS),
+        })
     }
 
     pub async fn identify(&self, headers: &HeaderMap) -> Result<Arc<Credential>, Status> {
@@ -145,6 +166,7 @@ impl Authenticator {
     ) -> Result<Arc<Credential>, Status> {
         let credential = match &self.authentication {
             _ if token.starts_with(KEY_PREFIX) => {
+                let _waiting = self.waiting.try_acquire().map_err(|_| Refusal::Overloaded)?;
                 let _place = self.lookups.acquire().await;
                 let found = self.engine.keys_by_hash(&[hash]).await?.pop();
                 Credential::of_key(found.ok_or(UNKNOWN)?.1)

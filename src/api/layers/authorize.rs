@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, TryAcquireError};
 use tower::ServiceExt;
 
 use super::authenticate::Authenticated;
@@ -11,13 +11,15 @@ use super::message::Payload;
 use super::observe::Call;
 use super::shed::overloaded;
 use super::{Answer, Next, Step};
-use crate::api::credentials::Credential;
+use crate::api::credentials::{Credential, MEMORY_PER_CREDENTIAL};
 use crate::api::rpcs::Rpc;
 use crate::engine::{Error, Metrics};
 use crate::model::{Caller, Extent};
 
 /// The size of all the large requests that may be in hand at once.
-const REQUEST_MEMORY: usize = 256 << 20;
+const REQUEST_MEMORY: usize = 2 * MEMORY_PER_CREDENTIAL;
+/// What a request counts as until it has arrived, so that stalled ones use up only their sender's share.
+const UNREAD_REQUEST: u32 = 64 << 10;
 /// The limit on calls bounds the memory of those under this size.
 const SMALL_REQUEST: usize = 16 << 10;
 
@@ -48,11 +50,19 @@ impl<N: Next<Admitted>> Step<N> for Authorize {
     async fn run(&self, call: Authenticated, next: N) -> Answer {
         let Authenticated { call: Call { rpc, request }, credential } = call;
         let (head, body) = request.into_parts();
+        let (own, refuse) = (credential.clone(), |_: TryAcquireError| overloaded(&self.metrics));
         let reserve = |bytes: usize| {
-            let room = (bytes > SMALL_REQUEST).then(|| self.memory.try_acquire_many(bytes as u32));
-            room.transpose().map_err(|_| overloaded(&self.metrics))
+            let room = || {
+                Ok((
+                    own.memory.try_acquire_many(bytes as u32)?,
+                    self.memory.try_acquire_many(bytes as u32)?,
+                ))
+            };
+            (bytes > SMALL_REQUEST).then(room).transpose().map_err(refuse)
         };
+        let unread = own.memory.try_acquire_many(UNREAD_REQUEST).map_err(refuse)?;
         let (payload, _room) = Payload::read(rpc, body, reserve).await?;
+        drop(unread);
 
         let (workspace, rights) = match rpc.need {
             None => (String::new(), credential.rights_anywhere()),

@@ -6,6 +6,7 @@ mod authorize;
 mod message;
 mod observe;
 mod peers;
+mod record;
 mod route;
 mod shed;
 mod stream;
@@ -26,6 +27,7 @@ use self::authenticate::Authenticate;
 use self::authorize::Authorize;
 use self::observe::Observe;
 use self::peers::Peers;
+pub use self::record::Record;
 use self::route::Route;
 use self::shed::{Share, Shed};
 use super::ServerConfig;
@@ -42,6 +44,7 @@ pub struct Stack {
     shed: Arc<Shed>,
     authenticate: Arc<Authenticate>,
     authorize: Arc<Authorize>,
+    record: Arc<Record>,
     share: Arc<Share>,
     route: Arc<Route>,
 }
@@ -51,6 +54,7 @@ impl Stack {
     pub fn new(
         engine: &Arc<Engine>,
         authenticator: &Arc<Authenticator>,
+        record: &Arc<Record>,
         config: &ServerConfig,
         closing: CancellationToken,
     ) -> Self {
@@ -60,6 +64,7 @@ impl Stack {
             shed: Arc::new(Shed::new(config, metrics.clone())),
             authenticate: Arc::new(Authenticate(authenticator.clone())),
             authorize: Arc::new(Authorize::new(metrics.clone())),
+            record: record.clone(),
             share: Arc::new(Share::new(config, metrics.clone())),
             route: Arc::new(Route { engine: engine.clone(), peers, closing }),
         }
@@ -78,6 +83,7 @@ impl Stack {
             // Before the body is read, so that strangers cannot make the service hold any.
             .layer(layer(&self.authenticate))
             .layer(layer(&self.authorize))
+            .layer(layer(&self.record))
             // After authorisation, so that nobody can use up another workspace's share.
             .layer(layer(&self.share))
             // The replica that a call is forwarded to does all of the above again.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 use tokio::time::Instant;
@@ -19,7 +20,7 @@ use crate::api::status::{NOT_WRITER, Refusal};
 use crate::engine::{Destination, Engine, Error, Need, Replica, Visit};
 
 /// Marks a call that has been forwarded, which is never done twice. It grants nothing.
-const FORWARDED: HeaderName = HeaderName::from_static("segmentd-forwarded");
+pub const FORWARDED: HeaderName = HeaderName::from_static("segmentd-forwarded");
 /// On the answer to a forwarded call: the writer's revision.
 const REVISION: HeaderName = HeaderName::from_static("segmentd-revision");
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -138,6 +139,10 @@ impl Route {
         let revision = revision.and_then(|revision| revision.to_str().ok()?.parse().ok());
         if let (Some(revision), Some(tenant)) = (revision, self.engine.loaded(&call.workspace)) {
             let _ = tenant.reach(revision).await;
+        }
+        if call.rpc.shape == Shape::Download {
+            let closing = self.closing.clone().cancelled_owned();
+            response = stream::until(response, closing.map(|()| Refusal::ShuttingDown.into()));
         }
         Ok(response)
     }

@@ -18,6 +18,8 @@ use crate::engine::Metrics;
 
 /// One workspace can take at most one in this many of the calls.
 const SHARES: usize = 4;
+/// For each workspace. Each can hold a whole message that no other limit counts.
+const UPLOADS: usize = 16;
 
 /// The limit on all calls. A stream counts until its response begins.
 pub struct Shed {
@@ -51,13 +53,20 @@ pub struct Share {
     /// Apart from the other calls, so that writes that pile up keep no check out.
     checks: Pools,
     streams: Pools,
+    uploads: Pools,
     metrics: Arc<Metrics>,
 }
 
 impl Share {
     pub fn new(config: &ServerConfig, metrics: Arc<Metrics>) -> Self {
         let calls = || Pools::of(config.max_calls.div_ceil(SHARES));
-        Self { calls: calls(), checks: calls(), streams: Pools::of(config.max_streams), metrics }
+        Self {
+            calls: calls(),
+            checks: calls(),
+            streams: Pools::of(config.max_streams),
+            uploads: Pools::of(UPLOADS),
+            metrics,
+        }
     }
 }
 
@@ -71,8 +80,15 @@ impl<N: Next<Admitted>> Step<N> for Share {
             let _place = pools.take(workspace).ok_or_else(|| overloaded(&self.metrics))?;
             return next.oneshot(call).await;
         }
-        let place =
-            self.streams.take(workspace).ok_or(Refusal::TooManyStreams(self.streams.size))?;
+        if rpc.shape == Shape::Upload {
+            let _place =
+                self.uploads.take(workspace).ok_or(Refusal::TooManyStreams(UPLOADS, "imports"))?;
+            return next.oneshot(call).await;
+        }
+        let place = self
+            .streams
+            .take(workspace)
+            .ok_or(Refusal::TooManyStreams(self.streams.size, "streams"))?;
         let workspace = workspace.clone();
         let response = next.oneshot(call).await?;
         if stream::code_in(response.headers()).is_some() {

@@ -229,6 +229,7 @@ impl Tenant {
         self.clickhouse().insert_flush_marks(self.id, progress).await?;
         self.mongo().raise_flush_marks(self.id, marks).await?;
         self.backlog.lock().marked = marks;
+        self.notify();
         self.checkpoint(&checkpoints).await
     }
 

@@ -18,9 +18,10 @@ impl Tenant {
     pub(in crate::engine) async fn renew_lease(&self) -> Result<bool> {
         let (services, _one_at_a_time) = (&self.services, self.role.lease_calls.lock().await);
         let (me, redis) = (&services.replica, &services.stores.redis);
+        let is_unfit = self.role.state.lock().is_unfit || !self.mongo().vitals.is_up();
         let stance = match services.roster.read().prefers(me, self.id) {
             // A replica that cannot commit must not keep the lease from one that can.
-            _ if !self.mongo().vitals.is_up() || self.is_closed() => Stance::Observe,
+            _ if is_unfit || self.is_closed() => Stance::Observe,
             _ if services.leaving.is_cancelled() => Stance::Keep,
             true => Stance::Bid,
             false => Stance::Take,

@@ -39,6 +39,8 @@ struct State {
     lease: Lease,
     /// The newest head and flush marks that the writer has signalled.
     heard: (Revision, FlushMarks),
+    /// It cannot follow the log for a reason of its own, such as a commit that it cannot read.
+    is_unfit: bool,
     next_poll: Instant,
     /// When the index was last known to be up to date.
     current_at: Instant,
@@ -56,7 +58,14 @@ impl Default for Role {
         let now = Instant::now();
         let (lease, heard) = Default::default();
         Self {
-            state: Mutex::new(State { term: None, lease, heard, next_poll: now, current_at: now }),
+            state: Mutex::new(State {
+                term: None,
+                lease,
+                heard,
+                is_unfit: false,
+                next_poll: now,
+                current_at: now,
+            }),
             lease_calls: Default::default(),
             lease_alarm: Notify::new(),
             log_alarm: Notify::new(),
@@ -120,11 +129,16 @@ impl Tenant {
         };
         let is_ours = lease.holder.as_ref().map(|holder| *holder == self.services.replica);
         let Some(term) = term else {
-            self.follow().await?;
-            if is_ours == Some(true) {
-                return self.take_over().await;
+            let has_taken_over = async {
+                self.follow().await?;
+                Ok::<_, Error>(is_ours == Some(true) && self.take_over().await?)
             }
-            self.rest().await;
+            .await;
+            self.role.state.lock().is_unfit =
+                has_taken_over.as_ref().is_err_and(|error| !error.is_transient());
+            if !has_taken_over? {
+                self.rest().await;
+            }
             return Ok(());
         };
         if term.tasks.ended.is_cancelled() || is_ours == Some(false) {
@@ -146,10 +160,11 @@ impl Tenant {
         let _ = tokio::time::timeout_at(next_poll, self.role.log_alarm.notified()).await;
     }
 
-    async fn take_over(self: &Arc<Self>) -> Result<()> {
+    /// Returns whether it did.
+    async fn take_over(self: &Arc<Self>) -> Result<bool> {
         // On old news of the lease, two replicas could go on fencing each other.
         if !self.renew_lease().await? {
-            return Ok(());
+            return Ok(false);
         }
         // Claiming stops the head, so nothing is missing once the log is read up to it.
         let (claim, head) = self.mongo().claim(self.id).await?;
@@ -172,11 +187,12 @@ impl Tenant {
         self.start_evaluator(&tasks);
         self.repeat(&tasks, "look ahead", Self::look_ahead);
         self.repeat(&tasks, "tick", Self::tick);
+        tasks.spawn(self.clone().keep_tidy(true));
         tasks.spawn(self.clone().announce_progress());
         self.services.metrics.count_takeover(&self.name);
         tracing::info!(workspace = self.name, revision = head.revision, "became the writer");
         self.notify();
-        Ok(())
+        Ok(true)
     }
 
     /// A commit that is on its way is applied first if it lands, and otherwise read from the log.

@@ -67,7 +67,11 @@ impl Tenant {
         };
         loop {
             let now = self.now();
-            if is_idle() && (!self.is_writer() || self.try_to_sleep(timeout, is_idle).await?) {
+            // After a failure it stays loaded for another while, rather than repeat costly upkeep.
+            let may_go = async || {
+                !self.is_writer() || self.try_to_sleep(timeout, is_idle).await.unwrap_or(false)
+            };
+            if is_idle() && may_go().await {
                 tracing::info!(workspace = self.name, "unloading, since it is idle");
                 return Err(Error::Closed);
             }

@@ -24,6 +24,12 @@ pub struct Proposal {
     pub moments: Vec<Appointment>,
 }
 
+impl Proposal {
+    pub fn is_empty(&self) -> bool {
+        self.commit.is_empty() && self.receipts.is_empty()
+    }
+}
+
 pub struct Draft<'a> {
     /// The workspace before this commit.
     pub index: &'a Index,

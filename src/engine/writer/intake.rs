@@ -1,6 +1,7 @@
 //! Group commit: the batches of contacts and events that are waiting go into one commit.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use roaring::MultiOps;
 use tokio::sync::{mpsc, oneshot};
@@ -17,6 +18,8 @@ use crate::store::StoreError;
 
 /// The requests that may wait for the writer. Further callers wait to join the queue.
 pub const QUEUE_LENGTH: usize = 256;
+
+const QUEUE_PATIENCE: Duration = Duration::from_secs(30);
 
 type Answer = Result<Written<Vec<Outcome>>>;
 
@@ -101,6 +104,16 @@ impl Tenant {
 
     /// Answers and removes every submission in `group`, or leaves the rest there and fails.
     async fn commit_group(self: &Arc<Self>, group: &mut Vec<Submission>) -> Result<()> {
+        // A queue that has built up must not be served to callers who have gone or waited too long.
+        let is_overdue = |submission: &mut Submission| {
+            submission.reply.is_closed() || submission.submitted.elapsed() > QUEUE_PATIENCE
+        };
+        group
+            .extract_if(.., is_overdue)
+            .for_each(|submission| submission.finish(Err(Error::Backlogged)));
+        if group.is_empty() {
+            return Ok(());
+        }
         self.room(Backlog::has_room_for_writes).await?;
         let turn = self.take_turn().await?;
 

@@ -154,6 +154,9 @@ impl Tenant {
         proposal
             .receipts
             .extend(key.map(|key| key.receipt(proposal.commit.revision, &value)).transpose()?);
+        if proposal.is_empty() {
+            turn.confirm().await?;
+        }
         let revision = turn.commit(proposal).await?.revision();
         Ok(Written { value, revision })
     }
@@ -234,6 +237,16 @@ impl Turn {
             .map_err(|_| slow())?
     }
 
+    /// With no commit to be refused, a writer that has been replaced would go by its stale index,
+    /// and report that there was nothing to do.
+    async fn confirm(&self) -> Result<()> {
+        if self.tenant.mongo().head(self.tenant.id).await?.revision == self.revision() {
+            return Ok(());
+        }
+        self.term.cancel();
+        Err(Error::NotWriter)
+    }
+
     /// Like [`Turn::land`], but stops waiting after a while. The commit may still happen then.
     pub async fn commit(self, proposal: Proposal) -> Result<Turn> {
         self.tenant.clone().patiently(self.land(proposal)).await?
@@ -242,7 +255,7 @@ impl Turn {
     /// Makes the proposal durable and visible, unless it changes nothing. Once begun, that goes
     /// through even if the caller goes away.
     pub async fn land(self, proposal: Proposal) -> Result<Turn> {
-        if proposal.commit.is_empty() && proposal.receipts.is_empty() {
+        if proposal.is_empty() {
             return Ok(self);
         }
         let committing = async move {

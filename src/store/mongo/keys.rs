@@ -52,9 +52,13 @@ impl Mongo {
         self.states(API_KEYS, filter, doc! { "_id": 1 }, limit).await
     }
 
-    pub async fn count_unrevoked_keys(&self) -> Result<u64, StoreError> {
-        let unrevoked = doc! { "state.revoked_at": Bson::Null };
-        self.timely(self.collection(API_KEYS).count_documents(unrevoked)).await
+    pub async fn count_working_keys(&self, workspace: &str, now: Time) -> Result<u64, StoreError> {
+        let working = doc! {
+            "state.workspaces": workspace,
+            "state.revoked_at": Bson::Null,
+            "state.expires_at": { "$not": { "$lte": now.0 } },
+        };
+        self.timely(self.collection(API_KEYS).count_documents(working)).await
     }
 
     pub async fn revoke_key(&self, id: KeyId, now: Time) -> Result<(), StoreError> {

@@ -23,7 +23,7 @@ async fn trusting(keys: &str) -> Service {
 }
 
 fn new_key(path: &Path) -> EncodingKey {
-    let pair = KeyPair::generate().unwrap();
+    let pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     std::fs::write(path, pair.public_key_pem()).unwrap();
     EncodingKey::from_ec_pem(pair.serialize_pem().as_bytes()).unwrap()
 }

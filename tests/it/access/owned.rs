@@ -200,3 +200,15 @@ async fn seeing_everything_is_not_changing_everything() {
     }
     assert_eq!(service.edit_rule("Mine", "owner_id = 'olaf'").await.member_count, Some(1));
 }
+
+#[tokio::test]
+async fn replacing_an_import_leaves_those_whom_the_caller_cannot_see() {
+    let (mut service, secret) = as_maria(&OWNED).await;
+    service.create("List", "").await;
+    service.use_token(ADMIN_KEY);
+    service.import("List", &["ana", "ben"], import_members_request::Mode::Append).await;
+    service.use_token(&secret);
+    service.import("List", &[], import_members_request::Mode::Replace).await;
+    service.use_token(ADMIN_KEY);
+    assert_eq!(service.members("List").await, ["ben"]);
+}

@@ -143,7 +143,7 @@ async fn each_store_is_stopped_and_frozen_and_redis_is_wiped() {
                         .try_upsert(json!({"steady": {}}), Wait::Unspecified)
                         .await
                         .unwrap_err(),
-                    _ => service.preview("on = true").await.unwrap_err(),
+                    _ => service.preview("lit = true").await.unwrap_err(),
                 };
                 assert_eq!(refusal.code(), Code::Unavailable, "{store}: {refusal}");
             }

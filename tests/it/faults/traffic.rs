@@ -31,7 +31,7 @@ pub struct Traffic {
 #[derive(Default)]
 struct Shared {
     replicas: Mutex<Vec<Client>>,
-    /// For each contact, how often `on` has been flipped. An event follows each flip.
+    /// For each contact, how often `lit` has been flipped. An event follows each flip.
     flips: Mutex<BTreeMap<String, u64>>,
     watched: Mutex<Vec<Delta>>,
     stopping: CancellationToken,
@@ -40,8 +40,8 @@ struct Shared {
 impl Traffic {
     /// Makes the segments through `service`, then calls the replicas at `urls` in turn.
     pub async fn start(service: &Service, urls: &[&str]) -> Self {
-        service.upsert(json!({"steady": {"on": false}})).await;
-        service.create("On", "on = true").await;
+        service.upsert(json!({"steady": {"lit": false}})).await;
+        service.create("On", "lit = true").await;
         service.create("Busy", r#"count(flip) >= 2 and in segment "On""#).await;
         service.create("Steady", "id = 'steady'").await;
         let request = WatchRequest { segments: texts(&["On", "Busy"]), ..Default::default() };
@@ -49,19 +49,18 @@ impl Traffic {
             service.client.watch(request.clone()).await.unwrap().next().await.unwrap().unwrap();
 
         let shared = Arc::new(Shared::default());
+        shared.aim_at(urls);
         let spawn = |task| AbortOnDropHandle::new(tokio::spawn(task));
         let writers = (0..WRITERS).map(|writer| spawn(shared.clone().write(writer))).collect();
         let watcher =
             AbortOnDropHandle::new(tokio::spawn(shared.clone().watch(request, first.resume_token)));
         let traffic = Self { shared, writers, watcher };
-        traffic.aim_at(urls);
         traffic.flows().await;
         traffic
     }
 
     pub fn aim_at(&self, urls: &[&str]) {
-        *self.shared.replicas.lock() =
-            urls.iter().map(|url| Client::new(url, "default").unwrap()).collect();
+        self.shared.aim_at(urls);
     }
 
     /// Waits for more writes to be acknowledged, and more deltas to arrive.
@@ -139,12 +138,14 @@ impl Traffic {
 }
 
 impl Shared {
-    async fn replica(&self, turn: usize) -> Client {
-        eventually(async || {
-            let replicas = self.replicas.lock();
-            replicas.get(turn.checked_rem(replicas.len())?).cloned()
-        })
-        .await
+    fn replica(&self, turn: usize) -> Client {
+        let replicas = self.replicas.lock();
+        replicas[turn % replicas.len()].clone()
+    }
+
+    fn aim_at(&self, urls: &[&str]) {
+        *self.replicas.lock() =
+            urls.iter().map(|url| Client::new(url, "default").unwrap()).collect();
     }
 
     /// Tries one replica after another. Any error but one that invites a retry fails the test.
@@ -154,7 +155,7 @@ impl Shared {
         call: impl Fn(Client) -> F,
     ) {
         loop {
-            match tokio::time::timeout(ATTEMPT, call(self.replica(*turn).await)).await {
+            match tokio::time::timeout(ATTEMPT, call(self.replica(*turn))).await {
                 Ok(Ok(_)) => return,
                 Ok(Err(status)) => assert!(is_transient(&status), "{status:?}"),
                 Err(_) => {}
@@ -170,7 +171,7 @@ impl Shared {
             let (id, flips) = (format!("w{writer}-{}", step % 5), step / 5 + 1);
             let upsert = UpsertContactsRequest {
                 workspace: "default".into(),
-                contacts: updates(json!({&id: {"on": flips % 2 == 1}})),
+                contacts: updates(json!({&id: {"lit": flips % 2 == 1}})),
                 request_id: format!("{id} flip {flips}"),
                 ..Default::default()
             };
@@ -205,7 +206,7 @@ impl Shared {
         for turn in 0.. {
             let start = Some(Start::ResumeToken(token.clone()));
             let request = WatchRequest { workspace: "default".into(), start, ..request.clone() };
-            let mut api = self.replica(turn).await.memberships();
+            let mut api = self.replica(turn).memberships();
             let mut opened = tokio::time::timeout(ATTEMPT, api.watch(request)).await;
             while let Ok(Ok(stream)) = &mut opened {
                 match tokio::time::timeout(2 * ATTEMPT, stream.get_mut().message()).await {
