@@ -16,6 +16,9 @@ services:
     ports:
       - 127.0.0.1:7433:7433
     read_only: true
+    # For the cache of contacts. Its files have no names, and go when the process does.
+    volumes:
+      - /tmp
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     # Shutting down takes up to 25 seconds.
@@ -38,6 +41,8 @@ services:
       - 127.0.0.1:8123:8123
     volumes:
       - clickhouse:/var/lib/clickhouse
+    # Lets it run scans at a lower priority than small reads.
+    cap_add: [SYS_NICE]
     ulimits:
       nofile: 262144
     healthcheck:

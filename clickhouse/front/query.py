@@ -47,7 +47,8 @@ class QueryRunner:
                 "cancel_http_readonly_queries_on_client_close"
             ):
                 stack.enter_context(self._disconnects.watching(client, connection))
-            header_size = _streamable(sql, options) if only_reads else None
+            is_streamed = only_reads and not response.wait_end_of_query
+            header_size = _streamable(sql, options) if is_streamed else None
             for block in _result(connection, sql, options, header_size):
                 response.summary.update(block.summary)
                 response.write(block.data)

@@ -68,7 +68,7 @@ CREATE TABLE IF NOT EXISTS segment_members
     contact_id String,
     contact_ordinal UInt32 COMMENT 'The number of the contact in its workspace. An id that is deleted and written again gets a new one',
     is_member Bool COMMENT 'False once the contact has left',
-    location_id LowCardinality(String) COMMENT 'The outlet that the segment is limited to, if any',
+    location_id LowCardinality(String) COMMENT 'The outlet that the rule is limited to, if any',
     source Enum8('none' = 0, 'rule_match' = 1, 'manual_add' = 2, 'import' = 3) COMMENT 'The strongest reason for being a member',
     added_at Nullable(DateTime64(3, 'UTC')) COMMENT 'When the member last entered',
     expires_at Nullable(DateTime64(3, 'UTC')) COMMENT 'The member is gone from this moment, even before the leave is written',

@@ -28,7 +28,7 @@ COMMENT 'One row for each workspace. Its contacts are in the view contacts_<name
 CREATE OR REPLACE VIEW segments
 (
     workspace String,
-    name String,
+    segment String,
     description String,
     status LowCardinality(String) COMMENT 'draft, active or archived',
     readiness LowCardinality(String) COMMENT 'pending, ready, stale or failed. A pending segment has no rows yet, which is not the same as no members',
@@ -42,7 +42,7 @@ CREATE OR REPLACE VIEW segments
 SQL SECURITY INVOKER AS
 (
     SELECT
-        w.name AS workspace, s.name AS name, description, status, readiness, refresh, version,
+        w.name AS workspace, s.name AS segment, description, status, readiness, refresh, version,
         created_at, updated_at, s.workspace_id AS workspace_id, segment_id
     FROM segment_rows AS s FINAL
     INNER JOIN workspaces AS w ON w.workspace_id = s.workspace_id
@@ -58,7 +58,7 @@ CREATE OR REPLACE VIEW recorded_members
     source Enum8('none' = 0, 'rule_match' = 1, 'manual_add' = 2, 'import' = 3) COMMENT 'The strongest reason for being a member',
     added_at Nullable(DateTime64(3, 'UTC')) COMMENT 'When the member last entered',
     expires_at Nullable(DateTime64(3, 'UTC')) COMMENT 'When the membership runs out, if it does. It may have passed',
-    location_id LowCardinality(String) COMMENT 'The outlet that the segment is limited to, if any',
+    location_id LowCardinality(String) COMMENT 'The outlet that the rule is limited to, if any',
     workspace_id LowCardinality(String),
     segment_id LowCardinality(String)
 )
@@ -66,7 +66,7 @@ SQL SECURITY INVOKER AS
 (
     WITH
         (SELECT mapFromArrays(groupArray(workspace_id), groupArray(name)) FROM workspaces) AS workspace_names,
-        (SELECT (groupArray(segment_id), groupArray(name)) FROM segments) AS segment_names
+        (SELECT (groupArray(segment_id), groupArray(segments.segment)) FROM segments) AS segment_names
     SELECT
         workspace_names[workspace_id] AS workspace,
         transform(segment_id, segment_names.1, segment_names.2, '') AS segment,
@@ -84,7 +84,7 @@ CREATE OR REPLACE VIEW current_members
     source Enum8('none' = 0, 'rule_match' = 1, 'manual_add' = 2, 'import' = 3) COMMENT 'The strongest reason for being a member',
     added_at Nullable(DateTime64(3, 'UTC')) COMMENT 'When the member last entered',
     expires_at Nullable(DateTime64(3, 'UTC')) COMMENT 'When the membership runs out, if it does',
-    location_id LowCardinality(String) COMMENT 'The outlet that the segment is limited to, if any',
+    location_id LowCardinality(String) COMMENT 'The outlet that the rule is limited to, if any',
     workspace_id LowCardinality(String),
     segment_id LowCardinality(String)
 )
@@ -99,6 +99,7 @@ CREATE OR REPLACE VIEW membership_history
     workspace String,
     segment String COMMENT 'The latest name. A deleted segment may share it with a newer one',
     contact_id String COMMENT 'Empty once the contact has been forgotten',
+    contact_ordinal UInt32 COMMENT 'Tells contacts apart even then. An id that is deleted and written again gets a new one',
     change Enum8('enter' = 1, 'leave' = -1),
     cause Enum8(
         'write' = 1, 'clock' = 2, 'expiry' = 3, 'edit' = 4, 'rebuild' = 5, 'dependency' = 6,
@@ -119,7 +120,8 @@ SQL SECURITY INVOKER AS
     SELECT
         workspace_names[workspace_id] AS workspace,
         transform(segment_id, segment_names.1, segment_names.2, '') AS segment,
-        contact_id, change, cause, changed_at, revision, rule_version, run_id, workspace_id, segment_id
+        contact_id, contact_ordinal, change, cause, changed_at, revision, rule_version, run_id,
+        workspace_id, segment_id
     FROM membership_changes FINAL
     WHERE workspace != '' AND segment != ''
 )
@@ -139,7 +141,7 @@ SQL SECURITY INVOKER AS
 (
     WITH
         (SELECT mapFromArrays(groupArray(workspace_id), groupArray(name)) FROM workspaces) AS workspace_names,
-        (SELECT (groupArray(segment_id), groupArray(name)) FROM segments) AS segment_names
+        (SELECT (groupArray(segment_id), groupArray(segments.segment)) FROM segments) AS segment_names
     SELECT
         workspace_names[workspace_id] AS workspace,
         transform(segment_id, segment_names.1, segment_names.2, '') AS segment,

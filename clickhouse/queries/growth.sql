@@ -4,7 +4,7 @@ WITH
     assumeNotNull((SELECT time_zone FROM workspaces WHERE name = {workspace:String})) AS zone,
     chosen AS (
         SELECT workspace_id, segment_id FROM segments
-        WHERE workspace = {workspace:String} AND name = {segment:String}),
+        WHERE workspace = {workspace:String} AND segment = {segment:String}),
     sizes AS (
         -- Earlier rows count towards the first day, which may have none of its own.
         SELECT greatest(toDate(minute, zone), {from:Date}) AS day, argMax(members, minute) AS size

@@ -4,5 +4,5 @@ SELECT count() > 0 AS is_member
 FROM current_members
 WHERE (workspace_id, segment_id) IN (
         SELECT workspace_id, segment_id FROM segments
-        WHERE workspace = {workspace:String} AND name = {segment:String})
+        WHERE workspace = {workspace:String} AND segment = {segment:String})
     AND contact_id = {contact:String}

@@ -4,5 +4,5 @@ SELECT contact_id, source, added_at, expires_at
 FROM current_members
 WHERE (workspace_id, segment_id) IN (
     SELECT workspace_id, segment_id FROM segments
-    WHERE workspace = {workspace:String} AND name = {segment:String})
+    WHERE workspace = {workspace:String} AND segment = {segment:String})
 ORDER BY contact_id

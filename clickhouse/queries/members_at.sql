@@ -4,7 +4,7 @@ WITH
     {at:DateTime64(3, 'UTC')} AS moment,
     chosen AS (
         SELECT workspace_id, segment_id FROM segments
-        WHERE workspace = {workspace:String} AND name = {segment:String}),
+        WHERE workspace = {workspace:String} AND segment = {segment:String}),
     (SELECT ifNull(moment < history_start, false) FROM workspaces WHERE name = {workspace:String}) AS is_too_early
 SELECT contact_id
 FROM (

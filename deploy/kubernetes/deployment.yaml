@@ -91,7 +91,11 @@ spec:
               drop: [ALL]
           volumeMounts:
             - { name: tls, mountPath: /etc/segmentd/tls, readOnly: true }
+            - { name: cache, mountPath: /tmp }
       volumes:
+        # For the cache of contacts, which takes up to SEGMENTD_CONTACT_CACHE_MIB.
+        - name: cache
+          emptyDir: { sizeLimit: 9Gi }
         - name: tls
           secret:
             secretName: segmentd-tls

@@ -111,7 +111,7 @@ fn difference(
 }
 
 pub async fn verify(api: &Api) -> Result<Check> {
-    let request = VerifyRequest { workspace: api.client.workspace() };
+    let request = VerifyRequest { workspace: api.client.workspace(), ..Default::default() };
     let answer = api.client.workspaces().verify(request).await?.into_inner();
     let problems = answer.mismatches.iter().map(|mismatch| {
         let contacts = count(mismatch.contact_count);

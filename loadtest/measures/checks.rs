@@ -34,7 +34,9 @@ pub async fn single(bench: &mut Bench<'_>) -> Result<()> {
         requests::check(question.segment, question.contacts[0])
     });
     let per_second = throughput(bench, "check", &service, CALLERS, 1).await?;
-    at_a_steady_rate(bench, &service, per_second / 2.0).await?;
+    at_a_steady_rate(bench, "check.half-load", &service, per_second / 2.0).await?;
+    health_at_a_steady_rate(bench, per_second / 2.0).await?;
+    at_a_steady_rate(bench, "check.tenth-load", &service, per_second / 10.0).await?;
 
     if let Some(clickhouse) = bench.clickhouse()? {
         let workspace_id = api.workspace().await?.workspace.context("no workspace")?.id;
@@ -116,12 +118,13 @@ async fn throughput(
 
 async fn at_a_steady_rate(
     bench: &mut Bench<'_>,
+    name: &str,
     service: &Asking<Arc<Wire>, Request>,
     per_second: f64,
 ) -> Result<()> {
     let count = (per_second * bench.options.span(1.0).as_secs_f64()).ceil() as usize;
     let calls = paced(per_second, (0..count).map(|turn| service.at(turn).1.clone()));
-    let meter = bench.rig.meter("check.half-load");
+    let meter = bench.rig.meter(name);
     let run = open_loop::run(&bench.rig.api.wire, Start::soon(), calls).await?;
     let mut measurement = meter.finish().with("offered_per_second", per_second);
     for (turn, (_, outcome)) in run.iter().enumerate() {
@@ -129,6 +132,18 @@ async fn at_a_steady_rate(
             service.at(turn).0.judge_response(response.clone())?;
         }
     }
+    run.describe(&mut measurement)?;
+    bench.report.add(measurement);
+    Ok(())
+}
+
+/// Shows how much of Check's latency is the machine's and gRPC's.
+async fn health_at_a_steady_rate(bench: &mut Bench<'_>, per_second: f64) -> Result<()> {
+    let count = (per_second * bench.options.span(1.0).as_secs_f64()).ceil() as usize;
+    let calls = paced(per_second, std::iter::repeat_n(requests::health(), count));
+    let meter = bench.rig.meter("check.half-load.health");
+    let run = open_loop::run(&bench.rig.api.wire, Start::soon(), calls).await?;
+    let mut measurement = meter.finish().with("offered_per_second", per_second);
     run.describe(&mut measurement)?;
     bench.report.add(measurement);
     Ok(())

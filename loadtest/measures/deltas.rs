@@ -34,6 +34,7 @@ const TIMERS_PER_SECOND: f64 = 200.0;
 /// How long after its write a window closes or a pin ends.
 const LIFE: Duration = Duration::from_secs(4);
 const WINDOW: Duration = Duration::from_secs(3_600);
+const MOST_COLD_ROUNDS: usize = 4;
 /// Above the seeded values of the field that marks the probe's members.
 const FIRST_MARK: u64 = 1_000;
 
@@ -93,6 +94,23 @@ pub async fn alone(bench: &mut Bench<'_>, name: &str, cause: Cause) -> Result<()
     let mark = prepare(bench, cause).await?;
     let measurement = measure(bench, name, cause, mark).await?;
     bench.report.add(measurement);
+    Ok(())
+}
+
+/// A writer copies its contacts only once updates have been waiting for ClickHouse. This measures
+/// the updates until then, or as many as it takes to see that it never will.
+pub async fn until_cached(bench: &mut Bench<'_>) -> Result<()> {
+    for round in 0..MOST_COLD_ROUNDS {
+        if bench.rig.service.gauge("cached_contacts").await? >= bench.rig.dataset.contacts.into() {
+            break;
+        }
+        let mark = prepare(bench, Cause::Attribute).await?;
+        let measurement = measure(bench, "delta-attribute.cold", Cause::Attribute, mark).await?;
+        probe::remove(&bench.rig.api).await?;
+        if round == 0 {
+            bench.report.add(measurement);
+        }
+    }
     Ok(())
 }
 

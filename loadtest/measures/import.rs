@@ -70,12 +70,15 @@ pub async fn load(rig: &mut Rig, report: &mut Report) -> Result<()> {
 
 async fn into_scratch(rig: &Rig, report: &mut Report, with_events: bool) -> Result<()> {
     let api = rig.api.for_workspace(SCRATCH_WORKSPACE);
-    let delete = DeleteWorkspaceRequest { workspace: api.client.workspace() };
+    let delete = DeleteWorkspaceRequest { workspace: api.client.workspace(), ..Default::default() };
     if api.workspace().await.is_ok() {
         api.client.workspaces().delete_workspace(delete.clone()).await?;
     }
     let workspace = Some(Workspace { name: api.client.workspace(), ..Default::default() });
-    api.client.workspaces().create_workspace(CreateWorkspaceRequest { workspace }).await?;
+    api.client
+        .workspaces()
+        .create_workspace(CreateWorkspaceRequest { workspace, ..Default::default() })
+        .await?;
     Part::Contacts.import(rig, &api, report).await?;
     if with_events {
         Part::Events.import(rig, &api, report).await?;

@@ -49,7 +49,7 @@ pub enum Measure {
     Preview,
     /// A snapshot and a replay to one watcher
     Watch,
-    /// From a write to its delta, for a rule on attributes
+    /// From a write to its delta, for a rule on attributes: at first, and with the contacts cached
     DeltaAttribute,
     /// From an event to its delta
     DeltaEvent,
@@ -96,7 +96,10 @@ impl Measure {
             Self::ContactSegments => reads::contact_segments(bench, name).await,
             Self::Preview => reads::previews(bench, name).await,
             Self::Watch => streams::watch(bench).await,
-            Self::DeltaAttribute => deltas::alone(bench, name, Cause::Attribute).await,
+            Self::DeltaAttribute => {
+                deltas::until_cached(bench).await?;
+                deltas::alone(bench, name, Cause::Attribute).await
+            }
             Self::DeltaEvent => deltas::alone(bench, name, Cause::Event).await,
             Self::DeltaAttributeRebuilding => {
                 deltas::rebuilding(bench, name, Cause::Attribute).await

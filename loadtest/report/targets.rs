@@ -181,6 +181,9 @@ fn at_full_speed(table: &mut Table, run: &Report) {
     table.ratio("Check against PostgreSQL", Bound::None, check, answers("check.postgres"));
     table.ratio("Check against SISMEMBER", Bound::None, check, answers("check.redis"));
     table.plain("Check, p99 at half that load", AtMost(1.0), "ms", run.p99("check.half-load"));
+    let health = run.p99("check.half-load.health");
+    table.plain("The health check, p99 at that rate", Bound::None, "", health);
+    table.plain("Check, p99 at a tenth of that load", Bound::None, "", run.p99("check.tenth-load"));
     let batch = answers("batch-check");
     table.plain("BatchCheck, answers", AtLeast(1e6), "a second", batch);
     table.ratio("BatchCheck against SMISMEMBER", Bound::None, batch, answers("batch-check.redis"));
@@ -218,6 +221,7 @@ fn at_set_rates(table: &mut Table, run: &Report) {
     use Bound::AtMost;
     for (measure, name, bound) in [
         ("Write to delta, attribute rule", "delta-attribute", AtMost(50.0)),
+        ("Write to delta until contacts are cached", "delta-attribute.cold", Bound::None),
         ("Write to delta, event rule", "delta-event", AtMost(1_000.0)),
         (
             "Write to delta while rebuilds run, attribute rule",

@@ -4,6 +4,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty};
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
 use rustix::process::Signal;
 use segmentd::local::StoreUrls;
 
@@ -87,6 +91,15 @@ impl Service {
         let complaint = String::from_utf8_lossy(&output.stderr);
         ensure!(output.status.success(), "the import of {what} failed: {}", complaint.trim());
         Ok(())
+    }
+
+    /// The first sample of one of its gauges, or 0.
+    pub async fn gauge(&self, name: &str) -> Result<f64> {
+        let client = Client::builder(TokioExecutor::new()).build_http::<Empty<Bytes>>();
+        let metrics = client.get(self.metrics_url.parse()?).await?.collect().await?.to_bytes();
+        let series = format!("segmentd_{name}{{");
+        let sample = str::from_utf8(&metrics)?.lines().find(|line| line.starts_with(&series));
+        Ok(sample.and_then(|line| line.rsplit(' ').next()).unwrap_or("0").parse()?)
     }
 
     fn announce(&self) {

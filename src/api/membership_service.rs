@@ -121,7 +121,9 @@ impl MembershipService for Api {
         let fresh = request.fresh && request.page_token.is_empty();
         let id = access.readable(&request.segment, request.at_least_revision, fresh).await?;
         let order = match request.order() {
-            list_members_request::Order::Unspecified => MemberOrder::ById,
+            list_members_request::Order::Unspecified | list_members_request::Order::ContactId => {
+                MemberOrder::ById
+            }
             list_members_request::Order::NewestFirst => MemberOrder::NewestFirst,
         };
         let (scope, size) =
@@ -429,8 +431,8 @@ impl MembershipService for Api {
         &self,
         request: Request<ListConsumersRequest>,
     ) -> Reply<ListConsumersResponse> {
-        let (access, _) = Access::of(request)?;
-        let revision = access.tenant.revision();
+        let (access, request) = Access::of(request)?;
+        let revision = access.tenant.reach(request.at_least_revision).await?;
         let consumers = access.tenant.consumers().await?.into_iter().map(|status| Consumer {
             revision: status.consumer.position.complete(),
             lag_revisions: status.lag,

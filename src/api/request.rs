@@ -68,7 +68,7 @@ impl Access {
         wait: proto::Wait,
     ) -> (Revision, Option<proto::Outstanding>) {
         let wait = match wait {
-            proto::Wait::Unspecified => return (revision, None),
+            proto::Wait::Unspecified | proto::Wait::Commit => return (revision, None),
             proto::Wait::Segments => Wait::Segments,
             proto::Wait::Clickhouse => Wait::ClickHouse,
         };

@@ -344,15 +344,16 @@ impl SegmentService for Api {
         let (access, request) = Access::of(request)?;
         let options = ReadOptions { at_least_revision: request.at_least_revision, fresh: false };
         let overlap = access.tenant.overlap(&request.segments, options, &access.caller).await?;
-        let rows = overlap.shared.into_iter().map(|(segment, shared)| get_overlap_response::Row {
-            segment_id: segment.id.to_string(),
-            segment_name: segment.name,
-            shared,
-        });
+        let rows =
+            overlap.shared.into_iter().map(|(segment, shared_counts)| get_overlap_response::Row {
+                segment_id: segment.id.to_string(),
+                segment_name: segment.name,
+                shared_counts,
+            });
         reply(GetOverlapResponse {
             rows: rows.collect(),
-            in_all: overlap.in_all,
-            in_any: overlap.in_any,
+            in_all_count: overlap.in_all,
+            in_any_count: overlap.in_any,
             revision: overlap.revision,
         })
     }
@@ -450,6 +451,7 @@ impl SegmentService for Api {
     async fn watch_runs(&self, request: Request<WatchRunsRequest>) -> Reply<Self::WatchRunsStream> {
         let (access, request) = Access::of(request)?;
         Invalid::check_limit("segments", request.segments.len(), limits::SEGMENTS, "names")?;
+        access.tenant.reach(request.at_least_revision).await?;
         let chosen = request
             .segments
             .iter()

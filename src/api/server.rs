@@ -115,7 +115,7 @@ impl Server {
             builder = builder.tls_config(tls.timeout(HANDSHAKE_TIMEOUT))?;
         }
         if engine.workspaces(None, "", 1).await?.is_empty() {
-            match engine.create_workspace(FIRST_WORKSPACE, None, Settings::default()).await {
+            match engine.create_workspace(FIRST_WORKSPACE, None, Settings::default(), None).await {
                 // Another replica was quicker.
                 Ok(_) | Err(Error::AlreadyExists { .. }) => {}
                 Err(error) => return Err(error.into()),

@@ -6,9 +6,8 @@ use std::time::Duration;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use crate::engine::Error;
+use crate::engine::{Error, StoreError};
 use crate::model::Invalid;
-use crate::store::StoreError;
 
 const DOMAIN: &str = "segmentd";
 /// A status travels in headers, twice and encoded, and many clients take only 8 KiB of those.

@@ -38,9 +38,13 @@ impl WorkspaceService for Api {
         let (name, shard) = (wanted.name.clone(), non_empty(wanted.shard.clone()));
         let mut settings = Settings::default();
         settings_edit(wanted, None)?(&mut settings);
-        let created = self.engine.create_workspace(&name, shard.as_deref(), settings).await?;
+        let request_id = non_empty(request.request_id);
+        let (created, revision) = self
+            .engine
+            .create_workspace(&name, shard.as_deref(), settings, request_id.as_deref())
+            .await?;
         self.authenticator.sweep().await;
-        reply(CreateWorkspaceResponse { workspace: Some(workspace(&created)), revision: 0 })
+        reply(CreateWorkspaceResponse { workspace: Some(workspace(&created)), revision })
     }
 
     async fn get_workspace(
@@ -91,7 +95,11 @@ impl WorkspaceService for Api {
         &self,
         request: Request<DeleteWorkspaceRequest>,
     ) -> Reply<DeleteWorkspaceResponse> {
-        Access::of(request)?.0.tenant.delete().await?;
+        let (access, request) = Access::of(request)?;
+        if non_empty(request.expected_id).is_some_and(|id| id != access.tenant.id().to_string()) {
+            return Err(Error::not_found("workspace with that id named", &request.workspace).into());
+        }
+        access.tenant.delete().await?;
         self.authenticator.sweep().await;
         reply(DeleteWorkspaceResponse {})
     }
@@ -109,7 +117,9 @@ impl WorkspaceService for Api {
     }
 
     async fn verify(&self, request: Request<VerifyRequest>) -> Reply<VerifyResponse> {
-        let report = Access::of(request)?.0.tenant.verify().await?;
+        let (access, request) = Access::of(request)?;
+        access.tenant.reach(request.at_least_revision).await?;
+        let report = access.tenant.verify().await?;
         let mismatches = report.mismatches.into_iter().map(|mismatch| {
             let (segment_id, segment_name) = mismatch
                 .segment

@@ -9,6 +9,11 @@ use super::output::table;
 use super::time::{exact_time, short_time};
 use crate::proto::{Consumer, DeleteConsumerRequest, ListConsumersRequest};
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd consumer list
+  segmentd consumer delete mailer";
+
 #[derive(Subcommand)]
 pub enum Command {
     /// List the consumers, and how many revisions each is behind
@@ -26,7 +31,7 @@ impl Command {
         let workspace = client.workspace();
         match self {
             Self::List => {
-                let request = ListConsumersRequest { workspace };
+                let request = ListConsumersRequest { workspace, ..Default::default() };
                 let response = client.memberships().list_consumers(request).await?;
                 print_all(global, &response.get_ref().consumers)
             }

@@ -26,6 +26,7 @@ impl Lines<'_> {
         if self.json {
             let line = json!({
                 "contact_id": non_empty(&delta.contact_id),
+            "contact_ordinal": delta.contact_ordinal,
                 "change": change,
                 "cause": cause,
                 "revision": delta.revision,
@@ -51,6 +52,7 @@ impl Lines<'_> {
         if self.json {
             let line = json!({
                 "contact_id": contact_id,
+            "contact_ordinal": update.contact_ordinal,
                 "change": "update",
                 "segment": segment,
                 "segment_id": segment_id,

@@ -21,6 +21,11 @@ use crate::local::{self, LocalStack, StoreUrls};
 use crate::proto::GetWorkspaceRequest;
 use crate::store::StoreConfig;
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd dev
+  segmentd dev --empty --dir ./data --port 7500";
+
 #[derive(Args)]
 pub struct Dev {
     /// Where the data is kept between runs [default: segmentd/dev in your data directory]

@@ -15,6 +15,11 @@ use crate::proto::explain_response::Query;
 use crate::proto::{ExplainRequest, ExplainResponse, RuleExplanation, Standing};
 use crate::values;
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd explain VIP c42
+  segmentd explain VIP c42 --no-sql";
+
 #[derive(Args)]
 pub struct Explain {
     /// The segment's name or id

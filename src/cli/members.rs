@@ -13,6 +13,12 @@ use crate::client::Client;
 use crate::import::export::{Export, Format};
 use crate::proto::{CountMembersRequest, ExportMembersRequest};
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd members VIP --count
+  segmentd members VIP --fields email,name > vip.csv
+  segmentd members VIP --at 2026-03-01 --fields '*' --format jsonl";
+
 #[derive(Args)]
 pub struct Members {
     /// The segment's name or id

@@ -2,6 +2,7 @@
 
 mod assignment;
 mod check;
+mod completions;
 mod consumer;
 mod contact;
 mod delta;
@@ -84,8 +85,10 @@ struct Global {
 #[derive(Subcommand)]
 enum Command {
     /// Run the service with its stores on this machine, with sample data
+    #[command(after_help = dev::EXAMPLES)]
     Dev(dev::Dev),
     /// Run the service against given servers
+    #[command(after_help = serve::EXAMPLES)]
     Serve(Box<serve::Serve>),
     /// Create, configure, pause and delete workspaces
     #[command(subcommand, after_help = workspace::EXAMPLES)]
@@ -97,6 +100,7 @@ enum Command {
     #[command(subcommand, after_help = field::EXAMPLES)]
     Field(field::Command),
     /// Import contacts or events from a file
+    #[command(after_help = import::EXAMPLES)]
     Import(import::Import),
     /// Read, change and delete single contacts, and record their events
     #[command(subcommand, after_help = contact::EXAMPLES)]
@@ -105,6 +109,7 @@ enum Command {
     #[command(after_help = preview::EXAMPLES)]
     Preview(preview::Preview),
     /// Check a rule, and print it as it would be stored
+    #[command(after_help = preview::EXAMPLES)]
     Validate(preview::Validate),
     /// Define and inspect segments, and pin contacts in or out
     #[command(subcommand, after_help = segment::EXAMPLES)]
@@ -113,11 +118,13 @@ enum Command {
     #[command(subcommand, after_help = run::EXAMPLES)]
     Run(run::Command),
     /// Print or count the members of a segment
+    #[command(after_help = members::EXAMPLES)]
     Members(members::Members),
     /// Print whether a contact is a member: true or false
     #[command(after_help = check::EXAMPLES)]
     Check(check::Check),
     /// Show why a contact is or is not a member
+    #[command(after_help = explain::EXAMPLES)]
     Explain(explain::Explain),
     /// Print who entered and left, oldest first
     #[command(after_help = history::EXAMPLES)]
@@ -126,15 +133,20 @@ enum Command {
     #[command(after_help = watch::EXAMPLES)]
     Watch(watch::Watch),
     /// List and delete the named watchers
-    #[command(subcommand)]
+    #[command(subcommand, after_help = consumer::EXAMPLES)]
     Consumer(consumer::Command),
     /// Keep ad platforms and webhooks in step with segments
+    #[command(after_help = sync::EXAMPLES)]
     Sync(sync::Sync),
     /// Query the local ClickHouse, as an analyst would
     #[command(after_help = sql::EXAMPLES)]
     Sql(sql::Sql),
     /// Check that the rules, the index, segment_members and the history agree
+    #[command(after_help = verify::EXAMPLES)]
     Verify,
+    /// Print a script that completes commands and options in a shell
+    #[command(after_help = completions::EXAMPLES)]
+    Completions(completions::Completions),
 }
 
 impl Global {
@@ -212,5 +224,39 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Sync(sync) => sync.run(global).await,
         Command::Sql(sql) => sql.run(global).await,
         Command::Verify => verify::run(global).await,
+        Command::Completions(completions) => completions.run(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    /// Up to the first thing that is the shell's own business.
+    fn words(line: &str) -> Vec<String> {
+        let words = shlex::split(line).unwrap().into_iter();
+        words.take_while(|word| !["|", ">", "<", "&", "#"].contains(&word.as_str())).collect()
+    }
+
+    #[test]
+    fn every_command_has_examples_and_they_parse() {
+        let cli = Cli::command();
+        for command in cli.get_subcommands().chain([&cli]) {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let examples: Vec<_> =
+                help.lines().filter(|line| line.starts_with("  segmentd ")).collect();
+            assert!(!examples.is_empty(), "{} has no examples", command.get_name());
+            for example in examples {
+                // The stores' URLs and an admin key are expected in the environment.
+                if let Err(error) = Cli::try_parse_from(words(example))
+                    && !(command.get_name() == "serve"
+                        && error.kind() == clap::error::ErrorKind::MissingRequiredArgument)
+                {
+                    panic!("{example}: {error}");
+                }
+            }
+        }
     }
 }

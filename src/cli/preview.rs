@@ -73,7 +73,10 @@ impl Preview {
         let preview = response.map_err(|status| rule.blame(status))?.into_inner();
         rule.warn_of(&preview.warnings);
         if self.count {
-            global.print(&preview.count.into(), &preview.count.to_string())
+            global.print(
+                &json!({ "count": preview.count, "revision": preview.revision }),
+                &preview.count.to_string(),
+            )
         } else if self.ids {
             print_ids(global, &preview)
         } else {
@@ -123,7 +126,7 @@ fn print_ids(global: &Global, preview: &PreviewResponse) -> Result<()> {
     }
     global.print_each(
         sample,
-        |contact| contact.id.as_str().into(),
+        |contact| json!({ "id": contact.id }),
         || lines(sample.iter().map(|contact| printable(&contact.id).into_owned())),
     )
 }

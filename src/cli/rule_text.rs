@@ -78,7 +78,7 @@ impl RuleText {
     pub fn warn_of(&self, warnings: &[RuleWarning]) {
         for warning in warnings {
             // A warning that counts contacts has its suggestion in its message.
-            let suggestion = if warning.contacts.is_some() { "" } else { &warning.suggestion };
+            let suggestion = if warning.contact_count.is_some() { "" } else { &warning.suggestion };
             warn(self.annotate(&warning.message, suggestion, warning.place));
         }
     }

@@ -110,7 +110,8 @@ async fn list(client: &Client, segment: String, only_open: bool, limit: u32) -> 
 }
 
 async fn watch(global: &Global, client: &Client, segments: Vec<String>) -> Result<()> {
-    let request = WatchRunsRequest { workspace: client.workspace(), segments };
+    let request =
+        WatchRunsRequest { workspace: client.workspace(), segments, ..Default::default() };
     let mut finished = client.segments().watch_runs(request).await?.into_inner();
     note("Watching for runs that finish");
     while let Some(message) = finished.message().await? {
@@ -128,16 +129,16 @@ async fn watch(global: &Global, client: &Client, segments: Vec<String>) -> Resul
 
 pub fn print_all(global: &Global, runs: &[Run]) -> Result<()> {
     let header =
-        ["RUN", "SEGMENT", "TRIGGER", "STATE", "MATCHED", "ADDED", "REMOVED", "QUEUED", "TOOK"];
+        ["RUN", "SEGMENT", "TRIGGER", "STATE", "MATCHED", "ENTERED", "LEFT", "QUEUED", "TOOK"];
     let to_row = |run: &Run| {
         [
             run.id.clone(),
             run.segment_name.clone(),
             run.trigger().word(),
             state(run),
-            count(run, run.matched),
-            count(run, run.added),
-            count(run, run.removed),
+            count(run, run.matched_count),
+            count(run, run.entered_count),
+            count(run, run.left_count),
             short_time(run.queue_time),
             run.duration.map(spell_duration).unwrap_or_default(),
         ]
@@ -147,9 +148,11 @@ pub fn print_all(global: &Global, runs: &[Run]) -> Result<()> {
 
 /// The run on one line.
 pub fn summary(run: &Run) -> String {
-    let Run { id, rule_version, matched, added, removed, error, .. } = run;
+    let Run { id, rule_version, matched_count, entered_count, left_count, error, .. } = run;
     let outcome = match run.state() {
-        State::Succeeded => format!(": {matched} matched, {added} added, {removed} removed"),
+        State::Succeeded => {
+            format!(": {matched_count} matched, {entered_count} entered, {left_count} left")
+        }
         _ if !error.is_empty() => format!(": {error}"),
         _ => String::new(),
     };
@@ -197,10 +200,10 @@ fn to_sheet(run: &Run) -> String {
         ("Trigger", run.trigger().word()),
         ("State", state(run)),
         ("Error", run.error.clone()),
-        ("Matched", count(run, run.matched)),
-        ("Added", count(run, run.added)),
-        ("Removed", count(run, run.removed)),
-        ("Drift", if is_audit { count(run, run.drift) } else { String::new() }),
+        ("Matched", count(run, run.matched_count)),
+        ("Entered", count(run, run.entered_count)),
+        ("Left", count(run, run.left_count)),
+        ("Drift", if is_audit { count(run, run.drift_count) } else { String::new() }),
         ("Queued", short_time(run.queue_time)),
         ("Started", short_time(run.start_time)),
         ("Finished", short_time(run.finish_time)),
@@ -218,10 +221,10 @@ pub fn to_json(run: &Run) -> Json {
         "trigger": run.trigger().word(),
         "state": run.state().word(),
         "progress": run.progress,
-        "matched": known(run, run.matched),
-        "added": known(run, run.added),
-        "removed": known(run, run.removed),
-        "drift": known(run, run.drift),
+        "matched_count": known(run, run.matched_count),
+        "entered_count": known(run, run.entered_count),
+        "left_count": known(run, run.left_count),
+        "drift_count": known(run, run.drift_count),
         "queue_time": exact_time(run.queue_time),
         "start_time": exact_time(run.start_time),
         "finish_time": exact_time(run.finish_time),

@@ -23,6 +23,11 @@ use crate::trust::Trust;
 
 const ADMIN_KEY_CHARS: usize = 32;
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd serve --listen 0.0.0.0:7433 --tls-cert cert.pem --tls-key key.pem
+  segmentd serve --no-auth --clickhouse-url http://localhost:8123 --mongodb-url mongodb://localhost --redis-url redis://localhost";
+
 #[derive(Args)]
 pub struct Serve {
     /// Where to take gRPC calls

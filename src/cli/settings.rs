@@ -54,6 +54,9 @@ pub struct Settings {
     /// The memory for one workspace's writes that ClickHouse does not have yet, in MiB
     #[arg(long, env = "SEGMENTD_BACKLOG_MIB", default_value = "128")]
     backlog_mib: NonZeroU16,
+    /// The room in TMPDIR for encrypted copies of contacts, which speed up updates, in MiB
+    #[arg(long, env = "SEGMENTD_CONTACT_CACHE_MIB", default_value = "8192", value_parser = clap::value_parser!(u32).range(..=1_000_000))]
+    contact_cache_mib: u32,
     /// How long a replica that has died keeps others from its workspaces
     #[arg(long, env = "SEGMENTD_LEASE_TERM", default_value = "5s", value_parser = at_least(Duration::from_millis(500)))]
     lease_term: Duration,
@@ -95,6 +98,7 @@ impl Settings {
             upkeep_interval: self.upkeep_interval,
             lease_term: self.lease_term,
             backlog_bytes: usize::from(self.backlog_mib.get()) << 20,
+            cache_mib: self.contact_cache_mib as usize,
             ..Config::default()
         }
     }

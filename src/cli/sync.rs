@@ -12,6 +12,10 @@ use super::serve::stop_signal;
 use super::telemetry::{LogFormat, Telemetry};
 use crate::sync::{Config, Job, Summary, SystemClock};
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd sync --config sync.toml";
+
 #[derive(clap::Args)]
 pub struct Sync {
     /// The TOML file that says what each destination's name stands for

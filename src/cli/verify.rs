@@ -9,9 +9,14 @@ use super::wire::non_empty;
 use crate::proto::verify_response::Mismatch;
 use crate::proto::{VerifyRequest, VerifyResponse};
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd verify
+  segmentd verify --workspace shop --json";
+
 pub async fn run(global: &Global) -> Result<()> {
     let client = global.client()?;
-    let request = VerifyRequest { workspace: client.workspace() };
+    let request = VerifyRequest { workspace: client.workspace(), ..Default::default() };
     let report = client.workspaces().verify(request).await?.into_inner();
     global.print(&to_json(&report), &to_text(&report))?;
     ensure!(report.mismatches.is_empty(), "the views differ at revision {}", report.revision);

@@ -170,7 +170,7 @@ async fn create(
     let usual = usual.map(|model::Channel { name, rule }| Channel { name, rule }).collect();
     let workspace =
         Workspace { shard: shard.unwrap_or_default(), ..settings.into_workspace(name, usual) };
-    let request = CreateWorkspaceRequest { workspace: Some(workspace) };
+    let request = CreateWorkspaceRequest { workspace: Some(workspace), ..Default::default() };
     let response = global.client()?.workspaces().create_workspace(request).await?.into_inner();
     print_change(global, "Created", &response.workspace.unwrap_or_default())
 }
@@ -298,7 +298,7 @@ async fn delete(global: &Global, name: String, is_confirmed: bool) -> Result<()>
     }
     client
         .workspaces()
-        .delete_workspace(DeleteWorkspaceRequest { workspace: name.clone() })
+        .delete_workspace(DeleteWorkspaceRequest { workspace: name.clone(), ..Default::default() })
         .await?;
     global.print_deleted("workspace", &name)
 }

@@ -20,8 +20,10 @@ use crate::store::clickhouse::Lane;
 const LOOK_AHEAD: Duration = Duration::from_secs(15 * 60);
 /// The next look starts when this much of the last is left.
 const LOOK_AGAIN: Duration = Duration::from_secs(5 * 60);
-/// Moments that follow each other closely are handed over together.
+/// Expiries that follow each other closely share a commit.
 const TICK_PAUSE: Duration = Duration::from_millis(50);
+/// Edges wait longer for company, since they cost queries.
+const EDGE_PAUSE: Duration = Duration::from_millis(600);
 
 /// Keeps a commit small when many schedules fall due together. The next tick has the rest.
 const RUNS_PER_TICK: usize = 200;
@@ -182,19 +184,24 @@ impl Tenant {
         Ok(())
     }
 
-    pub(super) async fn tick(self: Arc<Self>) -> Result<()> {
+    /// Waits for an expiry or a scheduled rebuild to fall due, or for the moment that `also` gives.
+    async fn until_due(&self, also: impl Fn() -> Option<Time>) -> Result<()> {
         self.until_or_at(|| {
             let index = self.index.read();
             let rebuilds = index
                 .entries()
                 .filter_map(|entry| self.next_rebuild_of(&index, entry))
                 .map(|(time, _)| time);
-            let next = rebuilds
-                .chain(index.next_expiry())
-                .fold(self.timetable.lock().next_due(), Time::min);
-            if next <= self.now() { Ok(()) } else { Err(Some(next)) }
+            match rebuilds.chain(index.next_expiry()).chain(also()).min() {
+                Some(next) if next <= self.now() => Ok(()),
+                later => Err(later),
+            }
         })
-        .await?;
+        .await
+    }
+
+    pub(super) async fn tick(self: Arc<Self>) -> Result<()> {
+        self.until_due(|| Some(self.timetable.lock().next_due())).await?;
 
         // Taking the turn commits the expiries. It also means that no write that was evaluated
         // before midnight is still on its way into the index.
@@ -217,7 +224,10 @@ impl Tenant {
         turn.commit(proposal).await?;
         self.notify();
         tokio::time::sleep(TICK_PAUSE).await;
-        Ok(())
+        tokio::select! {
+            outcome = self.let_work_gather(EDGE_PAUSE) => outcome,
+            outcome = self.until_due(|| None) => outcome,
+        }
     }
 
     /// Puts the contacts whose moment has come on the agenda of the segments that it concerns.

@@ -1,18 +1,19 @@
-//! Reading and deleting contacts, and registering their fields.
+//! Reading and deleting contacts.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
 use super::flusher::Backlog;
-use super::index::Entry;
-use super::writer::crunch;
-use super::{Error, Outcome, RequestKey, Result, Tenant, Written, settings};
+use super::tasks::crunch;
+use super::{Error, Outcome, RequestKey, Result, Tenant, Written};
 use crate::model::{
-    Caller, Cause, Contact, ContactSet, DeletedContact, Field, FieldType, Invalid, Ordinal, Value,
-    limits,
+    Caller, Cause, Contact, ContactSet, DeletedContact, Field, Invalid, Ordinal, Value, limits,
+    text,
 };
 use crate::store::StoreError;
+use crate::store::clickhouse::Lane;
 
 /// Keeps a response under the 4 MiB that gRPC clients accept by default.
 const PROJECTION_BYTES: usize = 2 << 20;
@@ -22,11 +23,12 @@ pub type Projection = Vec<(String, Value)>;
 
 impl Tenant {
     /// The newest state of those of `contacts` that exist: from the backlog if it has them, and
-    /// otherwise from ClickHouse, which then cannot be behind.
+    /// otherwise from the cache or ClickHouse, which then cannot be behind. With it comes how long
+    /// ClickHouse took.
     pub(super) async fn current_contacts(
         &self,
         contacts: &ContactSet,
-    ) -> Result<HashMap<Ordinal, Contact>> {
+    ) -> Result<(HashMap<Ordinal, Contact>, Duration)> {
         let (mut records, mut flushed) = (Vec::new(), ContactSet::new());
         let workspace = {
             let index = self.index.read();
@@ -39,14 +41,14 @@ impl Tenant {
             }
             index.workspace.clone()
         };
+        records.extend(self.cache.take(&mut flushed)?);
+        let asked = (!flushed.is_empty()).then(Instant::now);
         let stored = self.clickhouse().contacts(&workspace, &flushed).await?;
+        let waited = asked.map(|asked| asked.elapsed()).unwrap_or_default();
         records.extend(stored.into_iter().map(|row| (row.ordinal, row.record)));
-        crunch(records.len(), || {
-            records
-                .iter()
-                .map(|(ordinal, record)| Ok((*ordinal, Contact::decode(record)?)))
-                .collect()
-        })
+        let decoded =
+            records.iter().map(|(ordinal, record)| Ok((*ordinal, Contact::decode(record)?)));
+        Ok((crunch(records.len(), || decoded.collect::<Result<_>>())?, waited))
     }
 
     pub(super) async fn find_contact(
@@ -57,7 +59,7 @@ impl Tenant {
         // The id may be an email, so the error does not repeat it.
         let missing = || Error::NotFound { kind: "contact", name: String::new(), nearest: None };
         let ordinal = self.index.read().contact_seen_by(id, caller).ok_or_else(missing)?;
-        let contact = self.current_contacts(&ContactSet::from([ordinal])).await?.remove(&ordinal);
+        let contact = self.current_contacts(&ContactSet::from([ordinal])).await?.0.remove(&ordinal);
         Ok((ordinal, contact.ok_or_else(missing)?))
     }
 
@@ -91,7 +93,7 @@ impl Tenant {
                 Err(Error::Store(StoreError::OverLimit("size"))) if contacts.len() > 1 => {
                     contacts = &contacts[..contacts.len() / 2];
                 }
-                outcome => break outcome?,
+                outcome => break outcome?.0,
             }
         };
         let mut bytes = 0;
@@ -107,7 +109,7 @@ impl Tenant {
         Ok(crunch(contacts.len(), || projections.take_while(fits).collect()))
     }
 
-    /// With `forget`, upkeep erases the ids from the history too.
+    /// With `forget`, upkeep erases the ids from the history too, even of contacts deleted earlier.
     pub async fn delete_contacts(
         self: &Arc<Self>,
         ids: &[String],
@@ -116,6 +118,14 @@ impl Tenant {
     ) -> Result<Written<Vec<Outcome>>> {
         Invalid::check_limit("batch", ids.len(), limits::BATCH_RECORDS, "records")?;
         self.room(Backlog::has_room_for_writes).await?;
+        let mut named_in_history = Vec::new();
+        if forget {
+            self.flushed(Lane::Memberships, self.revision()).await?;
+            let ids = ids.iter().map(|id| text::nfc(id).into_owned());
+            let ids = ids.filter(|id| (1..=limits::CONTACT_ID_BYTES).contains(&id.len()));
+            named_in_history =
+                self.clickhouse().contacts_in_history(self.id, ids.collect()).await?;
+        }
         self.transact(key, |draft| {
             let index = draft.index;
             let mut deleted = ContactSet::new();
@@ -124,73 +134,19 @@ impl Tenant {
                 _ => Outcome::NotFound,
             });
             let outcomes = outcomes.collect();
-            let tombstone = |ordinal| DeletedContact {
+            let tombstone = |(ordinal, id)| DeletedContact {
                 ordinal,
-                id: index.contacts.id(ordinal).to_owned(),
+                id,
                 owner: index.owners.owner_of(ordinal).to_owned(),
                 forget,
             };
-            draft.commit.deleted_contacts = deleted.iter().map(tombstone).collect();
+            let living =
+                deleted.iter().map(|contact| (contact, index.contacts.id(contact).to_owned()));
+            named_in_history.retain(|(contact, _)| !index.contacts.living().contains(*contact));
+            draft.commit.deleted_contacts = living.chain(named_in_history).map(tombstone).collect();
             draft.commit.contact_count -= deleted.len();
             index.entries().for_each(|entry| draft.clear(entry, Cause::ContactDeleted, &deleted));
             Ok(outcomes)
-        })
-        .await
-    }
-
-    pub async fn create_field(
-        self: &Arc<Self>,
-        name: &str,
-        kind: FieldType,
-        key: Option<RequestKey>,
-    ) -> Result<Written<Field>> {
-        self.transact(key, |draft| match draft.index.workspace.fields.named(name) {
-            Some(field) if field.kind == kind => Ok(field.clone()),
-            Some(field) => Err(Error::AlreadyExists {
-                kind: "field of another type named",
-                name: field.name.clone(),
-            }),
-            None => Ok(draft.workspace_mut().fields.add(name, kind)?),
-        })
-        .await
-    }
-
-    pub async fn delete_field(
-        self: &Arc<Self>,
-        name: &str,
-        key: Option<RequestKey>,
-    ) -> Result<Written<()>> {
-        self.transact(key, |draft| {
-            let workspace = &draft.index.workspace;
-            let field =
-                workspace.fields.named(name).ok_or_else(|| Error::not_found("field", name))?;
-            if field.is_standard() {
-                return Err(Invalid::new(
-                    &field.name,
-                    "is a standard field, which cannot be deleted",
-                )
-                .into());
-            }
-            let reads_it = |entry: &&Entry| {
-                entry.plan.as_ref().is_some_and(|plan| plan.triggers().fields.contains(&field.id))
-            };
-            let mut users: Vec<_> = draft
-                .index
-                .entries()
-                .filter(reads_it)
-                .map(|entry| format!("segment {:?}", entry.name()))
-                .collect();
-            for channel in &workspace.settings.channels {
-                if settings::channel_plan(channel, workspace)?.triggers().fields.contains(&field.id)
-                {
-                    users.push(format!("channel {:?}", channel.name));
-                }
-            }
-            if !users.is_empty() {
-                return Err(Error::in_use(&format!("field {:?}", field.name), &users));
-            }
-            draft.workspace_mut().fields = workspace.fields.without(field.id);
-            Ok(())
         })
         .await
     }

@@ -1,19 +1,12 @@
 //! What there is to say about a segment.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::HashMap;
-use roaring::MultiOps;
-
-use super::evaluator::{Options, Target};
 use super::index::{Directory, Entry, Index, Tier};
-use super::{Error, ReadOptions, Result, RunStatus, Tenant, settings};
-use crate::model::rule::{Operator, Subject, Test};
-use crate::model::{Caller, Invalid, Revision, Rule, Segment, SegmentId, Status, Time, text};
-use crate::rule::{self, Plan};
-
-const OVERLAP_SEGMENTS: usize = 32;
+use super::{Result, RunStatus, Tenant};
+use crate::model::{Caller, Revision, Segment, SegmentId, Status, Time, text};
+use crate::rule;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SegmentName {
@@ -51,21 +44,6 @@ pub struct SegmentFilter {
     pub created_by: Option<String>,
     pub created: (Option<Time>, Option<Time>),
     pub updated: (Option<Time>, Option<Time>),
-}
-
-/// The members that one channel can reach.
-pub struct Reach {
-    pub channel: String,
-    /// Unknown while no contact has a field that the channel needs.
-    pub members: Option<u64>,
-}
-
-pub struct Overlap {
-    pub revision: Revision,
-    /// For each segment, the members that it shares with each.
-    pub shared: Vec<(SegmentName, Vec<u64>)>,
-    pub in_all: u64,
-    pub in_any: u64,
 }
 
 impl Tenant {
@@ -164,120 +142,5 @@ impl Tenant {
             .map(|segment| (print(&segment), segment))
             .map(|(text, segment)| (segment, text))
             .collect())
-    }
-
-    /// How many of the segment's members each channel can reach. Empty if it has none to read.
-    pub async fn reach_of(&self, id: SegmentId) -> Result<Vec<Reach>> {
-        let members = match self.pin_members(id, None).await {
-            Err(Error::Precondition { .. }) => return Ok(Vec::new()),
-            pinned => pinned?.members,
-        };
-        let workspace = self.workspace();
-        let mut targets = Vec::new();
-        // For each channel, the positions of its rule and of the tests that its fields are set.
-        let mut spans = Vec::new();
-        for channel in &workspace.settings.channels {
-            let plan = settings::channel_plan(channel, &workspace)?;
-            let needed: Vec<_> =
-                plan.triggers().fields.iter().filter_map(|id| workspace.fields.get(*id)).collect();
-            spans.push(targets.len()..=targets.len() + needed.len());
-            targets.push(Target::unsaved(plan));
-            for field in needed {
-                let is_set = Rule::condition(
-                    Subject::Field(field.name.clone()),
-                    Test::new(Operator::IsNotEmpty, []),
-                );
-                targets.push(Target::unsaved(Plan::compile(&is_set, None, &workspace)?));
-            }
-        }
-        let sets: Vec<_> = self
-            .pass(&targets, Options::default())
-            .await?
-            .matched
-            .into_iter()
-            .collect::<Result<_>>()?;
-        let reach = workspace.settings.channels.iter().zip(spans).map(|(channel, span)| {
-            let known = sets
-                .get(span)
-                .and_then(<[_]>::split_first)
-                .filter(|(_, needed)| needed.iter().all(|set| !set.is_empty()));
-            Reach {
-                channel: channel.name.clone(),
-                members: known.map(|(reached, _)| reached.intersection_len(&members)),
-            }
-        });
-        Ok(reach.collect())
-    }
-
-    pub async fn overlap(
-        self: &Arc<Self>,
-        segments: &[String],
-        options: ReadOptions,
-        caller: &Caller,
-    ) -> Result<Overlap> {
-        if !(2..=OVERLAP_SEGMENTS).contains(&segments.len()) {
-            return Err(Invalid::new(
-                "segments",
-                format!("must name from 2 to {OVERLAP_SEGMENTS}"),
-            )
-            .into());
-        }
-        let mut names = Vec::new();
-        for segment in segments {
-            let id = self.prepare(segment, options, caller).await?;
-            names.push(SegmentName::of(self.index.read().require_id(id)?.require_readable()?));
-        }
-        let ids: Vec<_> = names.iter().map(|name| name.id).collect();
-        let (revision, sets) = self.members_of_each(&ids, None).await?;
-        let shared =
-            sets.iter().map(|own| sets.iter().map(|other| own.intersection_len(other)).collect());
-        Ok(Overlap {
-            revision,
-            shared: names.into_iter().zip(shared).collect(),
-            in_all: sets.iter().intersection().len(),
-            in_any: sets.iter().union().len(),
-        })
-    }
-
-    /// Whether the caller sees the segment, which may have been deleted.
-    pub async fn shows_segment(&self, id: SegmentId, caller: &Caller) -> Result<bool> {
-        Ok(caller.sees_all
-            || self.segment_or_tombstone(id).await?.is_some_and(|segment| caller.sees(&segment)))
-    }
-
-    async fn segment_or_tombstone(&self, id: SegmentId) -> Result<Option<Arc<Segment>>> {
-        if let Some(entry) = self.index.read().entry(id) {
-            return Ok(Some(entry.segment.clone()));
-        }
-        Ok(self.mongo().segment_deleted_after(self.id, &id.to_string(), 0).await?.map(Arc::new))
-    }
-
-    /// Every segment that the caller sees and that has existed at any time after `revision`.
-    pub(super) async fn segments_since(
-        &self,
-        revision: Revision,
-        caller: &Caller,
-    ) -> Result<BTreeSet<SegmentId>> {
-        let living: Vec<_> = self.index.read().seen_by(caller).map(Entry::id).collect();
-        let deleted = self.mongo().segments_deleted_after(self.id, revision).await?;
-        Ok(deleted
-            .iter()
-            .filter(|segment| caller.sees(segment))
-            .map(|segment| segment.id)
-            .chain(living)
-            .collect())
-    }
-
-    /// The names of `ids`, those of deleted segments included.
-    pub async fn segment_names(
-        &self,
-        ids: BTreeSet<SegmentId>,
-    ) -> Result<HashMap<SegmentId, String>> {
-        let mut names = HashMap::default();
-        for id in ids {
-            let segment = self.segment_or_tombstone(id).await?;
-            names.extend(segment.map(|segment| (id, segment.definition.name.clone())));
-        }
-        Ok(names)
     }
 }

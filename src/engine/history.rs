@@ -23,19 +23,6 @@ pub struct PastMembership {
 pub type SizeHistory = Vec<(Time, u64)>;
 
 impl Tenant {
-    pub(super) async fn segment_even_if_deleted(
-        &self,
-        segment: &str,
-        caller: &Caller,
-    ) -> Result<SegmentId> {
-        let missing = match self.segment_id(segment, caller) {
-            Ok(id) => return Ok(id),
-            Err(missing) => missing,
-        };
-        let deleted = self.mongo().segment_deleted_after(self.id, segment, 0).await?;
-        deleted.filter(|segment| caller.sees(segment)).map(|segment| segment.id).ok_or(missing)
-    }
-
     /// Up to `limit` deltas, oldest first, with whether more may follow and the revision read.
     pub async fn history(
         &self,
@@ -126,7 +113,7 @@ impl Tenant {
         let entry = index.require_id(id)?;
         match entry.segment.build.first_built_at.filter(|first| time < *first) {
             Some(first) => Err(Error::precondition(
-                "SEGMENT_PENDING",
+                "NOT_BUILT_THEN",
                 format!("segment {:?} was not built until {first}", entry.name()),
             )),
             None => Ok(()),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::evaluator::{Options, Target};
 use super::index::{Entry, Index};
 use super::rates::Costly;
-use super::writer::crunch;
+use super::tasks::crunch;
 use super::{Error, MemberOrder, Projection, Result, SegmentName, Tenant};
 use crate::model::{
     Caller, ContactSet, Field, Invalid, Member, Ordinal, Readiness, Refresh, Revision, SegmentId,

@@ -11,12 +11,14 @@
 //! Only the writer changes anything. Everything else either follows its commits or asks it for one.
 //! One replica runs all of this for a workspace; the others keep only an index and watchers.
 
+mod cache;
 mod clock;
 mod consumers;
 mod contacts;
 mod describe;
 mod error;
 mod evaluator;
+mod fields;
 mod flusher;
 mod history;
 mod index;
@@ -24,6 +26,7 @@ mod janitor;
 mod keys;
 mod members;
 mod metrics;
+mod overlap;
 mod overrides;
 mod patrol;
 mod preview;
@@ -37,6 +40,7 @@ mod settle;
 mod tasks;
 mod tenant;
 mod time_source;
+mod tombstones;
 mod verify;
 mod watch;
 mod workspaces;
@@ -51,7 +55,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::consumers::ConsumerStatus;
 pub use self::contacts::Projection;
-pub use self::describe::{Described, Overlap, Reach, SegmentFilter, SegmentName};
+pub use self::describe::{Described, SegmentFilter, SegmentName};
 pub use self::error::{Error, Result};
 pub use self::history::{PastMembership, SizeHistory};
 pub use self::index::Tier;
@@ -60,6 +64,7 @@ pub use self::members::{
     Checks, ContactSegments, Export, Holding, MemberPage, Pinned, ReadOptions,
 };
 pub use self::metrics::Metrics;
+pub use self::overlap::{Overlap, Reach};
 pub use self::overrides::{ImportMode, MemberImport, Override};
 pub use self::preview::{Estimate, Explanation, Preview, UnsavedRule, Validated};
 pub use self::rates::Rates;
@@ -73,6 +78,7 @@ pub use self::time_source::TimeSource;
 pub use self::verify::{Mismatch, Verification};
 pub use self::watch::{Batch, Notice, Start, WatchRequest, Watcher};
 pub use self::writer::{Outcome, Records, RequestKey, Written};
+pub use crate::store::StoreError;
 use crate::store::Stores;
 pub use crate::store::clickhouse::{Budget, MemberOrder};
 pub use crate::store::redis::Replica;
@@ -95,6 +101,10 @@ pub struct Config {
     pub feed_bytes: usize,
     /// The memory for each workspace's contacts and events that ClickHouse does not have yet.
     pub backlog_bytes: usize,
+    /// The room on disk for all workspaces' local copies of their contacts.
+    pub cache_mib: usize,
+    /// A workspace gets no such copy until its updates have waited this long for ClickHouse.
+    pub cache_patience: Duration,
     /// How long flushed commits stay in the log, for followers that are behind.
     pub log_retention: Duration,
     /// A workspace that gets no call for this long is unloaded.
@@ -113,6 +123,8 @@ impl Default for Config {
             checkpoint_rows: 50_000,
             feed_bytes: 16 << 20,
             backlog_bytes: 128 << 20,
+            cache_mib: 8_192,
+            cache_patience: Duration::from_millis(500),
             log_retention: Duration::from_secs(15),
             idle_timeout: None,
             rates: Rates::default(),
@@ -135,6 +147,8 @@ struct Services {
     metrics: Arc<Metrics>,
     /// Served first come, first served, and no workspace queues for more than two.
     rebuild_slots: Semaphore,
+    /// A permit for each MiB.
+    cache_room: Arc<Semaphore>,
     /// This process, as leases name it.
     replica: Replica,
     roster: RwLock<patrol::Roster>,

@@ -44,6 +44,7 @@ impl Engine {
     pub fn start(stores: Stores, config: Config, time: TimeSource, url: &str) -> Arc<Self> {
         let services = Services {
             rebuild_slots: Semaphore::new(config.rebuild_slots),
+            cache_room: Arc::new(Semaphore::new(config.cache_mib)),
             replica: Replica::new(url),
             roster: RwLock::default(),
             leaving: CancellationToken::new(),

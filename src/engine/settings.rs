@@ -44,7 +44,7 @@ fn adapt(draft: &mut Draft<'_>, entry: &Entry, old: &Workspace, new: &Workspace)
         _ => false,
     };
     let pause = Some(new.settings.paused)
-        .filter(|paused| *paused != old.settings.paused && definition.is_live());
+        .filter(|paused| *paused != old.settings.paused && definition.refreshes_by_itself());
     let mut segment = Segment::clone(&entry.segment);
     let trigger = match pause {
         _ if means_something_else => Some(Trigger::Settings),

@@ -37,6 +37,11 @@ impl Tenant {
     /// committed, and the caller must hear so.
     pub(super) async fn settle(&self, revision: Revision, wait: Wait) -> (Revision, Outstanding) {
         let now = self.now();
+        {
+            let awaited = &mut self.agenda.lock().awaited;
+            *awaited = (awaited.0.max(revision), awaited.1.max(now));
+        }
+        self.notify();
         let mut lagging = Vec::new();
         let waiting = async {
             self.until(|| {
@@ -69,6 +74,17 @@ impl Tenant {
             reached.unwrap_or(revision),
             Outstanding { segments: lagging, timed_out: reached.is_none() },
         )
+    }
+
+    /// Pauses for up to `longest`, unless someone is waiting for what is not done.
+    pub(super) async fn let_work_gather(&self, longest: Duration) -> Result<()> {
+        let is_awaited = || {
+            let agenda = self.agenda.lock();
+            let (revision, time) = agenda.awaited;
+            agenda.oldest().reaches(revision, time) || self.timetable.lock().through() < time
+        };
+        let woken = self.until(|| is_awaited().then_some(()));
+        tokio::time::timeout(longest, woken).await.unwrap_or(Ok(()))
     }
 
     /// Like [`Tenant::settle`], naming only the segments that the caller sees.

@@ -1,4 +1,4 @@
-//! Background tasks that end together.
+//! Background tasks that end together, and work that must not hold the others up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -77,4 +77,9 @@ impl Tenant {
             }
         });
     }
+}
+
+/// Runs `work`, first moving other tasks off this thread if there are enough `items` to delay them.
+pub fn crunch<T>(items: usize, work: impl FnOnce() -> T) -> T {
+    if items < 200 { work() } else { tokio::task::block_in_place(work) }
 }

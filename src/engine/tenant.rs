@@ -9,6 +9,7 @@ use tokio::sync::{broadcast, mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::cache::ContactCache;
 use super::clock::Timetable;
 use super::evaluator::Agenda;
 use super::flusher::Backlog;
@@ -42,6 +43,8 @@ pub struct Tenant {
     pub(super) timetable: Mutex<Timetable>,
     pub(super) backlog: Mutex<Backlog>,
     pub(super) feed: Mutex<Feed>,
+    /// Its lock is held while the disk is read or written, so never wait for it with another.
+    pub(super) cache: ContactCache,
     pub(super) role: Role,
 
     pub(super) intake: mpsc::Sender<Submission>,
@@ -82,6 +85,7 @@ impl Tenant {
             timetable: Mutex::new(Timetable::new(&index, time)),
             backlog: Mutex::new(backlog),
             feed: Mutex::new(Feed::new(revision, services.config.feed_bytes)),
+            cache: ContactCache::default(),
             role: Role::default(),
             is_enabled: watch::Sender::new(index.workspace.settings.enabled),
             index: RwLock::new(index),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Engine, Error, Result, Tenant, settings};
-use crate::model::{Settings, Workspace};
+use crate::model::{Invalid, Revision, Settings, Workspace, limits};
 use crate::store::FIRST_SHARD;
 use crate::store::redis::Signal;
 
@@ -14,7 +14,10 @@ impl Engine {
         name: &str,
         shard: Option<&str>,
         settings: Settings,
-    ) -> Result<Workspace> {
+        request_id: Option<&str>,
+    ) -> Result<(Workspace, Revision)> {
+        let id_bytes = request_id.map_or(0, str::len);
+        Invalid::check_limit("request_id", id_bytes, limits::REQUEST_ID_BYTES, "bytes")?;
         let stores = &self.services.stores;
         let counts = stores.mongo.workspaces_by_shard().await?;
         let emptiest =
@@ -24,17 +27,19 @@ impl Engine {
 
         let workspace = Workspace::new(name, shard, settings.check()?, self.services.time.now())?;
         settings::check_channels(&workspace)?;
-        if !stores.mongo.create_workspace(&workspace).await? {
-            return Err(Error::AlreadyExists { kind: "workspace", name: workspace.name });
+        let id = workspace.id;
+        let Some(workspace) = stores.mongo.create_workspace(workspace, request_id).await? else {
+            return Err(Error::AlreadyExists { kind: "workspace", name: name.to_owned() });
+        };
+        if workspace.id == id {
+            // Again, for any key that was being made while a namesake was being deleted.
+            stores.mongo.withdraw_keys_from(name).await?;
         }
-        // Again, for any key that was being made while a namesake was being deleted.
-        stores.mongo.withdraw_keys_from(name).await?;
         if let Some(deleted) = self.loaded(name).filter(|tenant| tenant.id != workspace.id) {
             deleted.close().await;
         }
         // Loading makes its tables.
-        self.load(name).await?;
-        Ok(workspace)
+        Ok((workspace, self.load(name).await?.revision()))
     }
 
     pub(super) async fn find_workspace(&self, name: &str) -> Result<Workspace> {

@@ -128,10 +128,6 @@ pub struct Caller {
 }
 
 impl Caller {
-    pub fn unrestricted(name: &str) -> Self {
-        Self { name: name.into(), sees_all: true, acts_on_all: true }
-    }
-
     pub fn sees(&self, segment: &Segment) -> bool {
         self.sees_all || self.owns(segment)
     }

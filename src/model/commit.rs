@@ -1,5 +1,6 @@
 //! One entry of a workspace's log: everything that changes at one revision.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -46,6 +47,15 @@ impl Commit {
             && self.deleted_segments.is_empty()
             && self.runs.is_empty()
             && self.changes.is_empty()
+    }
+
+    /// The last row that `commits` have for each contact, with its revision, by ordinal.
+    pub fn newest_contacts<'a>(commits: &[&'a Commit]) -> Vec<(Revision, &'a ContactRow)> {
+        let rows = |commit: &&'a Commit| std::iter::repeat(commit.revision).zip(&commit.contacts);
+        let mut rows: Vec<_> = commits.iter().flat_map(rows).collect();
+        rows.sort_unstable_by_key(|(revision, row)| (row.ordinal, Reverse(*revision)));
+        rows.dedup_by_key(|(_, row)| row.ordinal);
+        rows
     }
 
     /// The contacts whose fields or events this commit writes.

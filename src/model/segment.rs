@@ -222,6 +222,11 @@ impl Definition {
         self.is_evaluated() && self.refresh == Refresh::Live
     }
 
+    /// Whether it is evaluated again without being asked, and so falls behind in a pause.
+    pub fn refreshes_by_itself(&self) -> bool {
+        self.is_evaluated() && self.refresh != Refresh::Manual
+    }
+
     /// Whether the two select the same contacts.
     pub fn selects_like(&self, other: &Definition) -> bool {
         self.rule == other.rule && self.location_id == other.location_id

@@ -107,6 +107,12 @@ impl Params {
 
     /// A condition that `column` is the ordinal of one of `contacts`.
     pub fn among_contacts(&mut self, column: &str, contacts: &ContactSet) -> String {
+        if let Some((first, last)) = contacts.min().zip(contacts.max())
+            && contacts.len() > 1
+            && contacts.contains_range(first..=last)
+        {
+            return self.between(column, first, last);
+        }
         let chunks = chunk(contacts.iter().map(i64::from), |_| 6).into_iter().map(Param::Integers);
         self.among(column, "Array(UInt32)", chunks)
     }

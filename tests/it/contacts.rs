@@ -327,7 +327,7 @@ async fn workspaces_are_apart_and_a_deleted_one_is_purged() {
         });
         assert_eq!(
             workspaces
-                .create_workspace(CreateWorkspaceRequest { workspace })
+                .create_workspace(CreateWorkspaceRequest { workspace, ..Default::default() })
                 .await
                 .unwrap_err()
                 .code(),
@@ -336,7 +336,10 @@ async fn workspaces_are_apart_and_a_deleted_one_is_purged() {
     }
 
     workspaces
-        .delete_workspace(DeleteWorkspaceRequest { workspace: "acme-eu".into() })
+        .delete_workspace(DeleteWorkspaceRequest {
+            workspace: "acme-eu".into(),
+            ..Default::default()
+        })
         .await
         .unwrap();
     assert_eq!(

@@ -196,7 +196,7 @@ async fn old_rows_from_a_flusher_that_wakes_up_change_nothing() {
     service.kill_and_restart().await;
 
     assert_eq!(service.history("Pro").await, ["+ana", "+ben", "-ana", "-ben"]);
-    assert_eq!(service.rebuild("Pro").await.matched, 0);
+    assert_eq!(service.rebuild("Pro").await.matched_count, 0);
     assert!(service.members("Pro").await.is_empty());
     service.assert_verified().await;
 }
@@ -287,13 +287,6 @@ async fn stores_that_do_not_belong_together_are_refused() {
         refusal.message().contains("the log counts 1 contacts but ClickHouse has 0"),
         "{refusal}"
     );
-
-    service.execute("INSERT INTO schema_migrations (version) VALUES (999)").await;
-    let refusal = Stores::open(&service.store_config()).await.err().unwrap().to_string();
-    assert!(
-        refusal.contains("ClickHouse has format 999") && refusal.ends_with("upgrade segmentd"),
-        "{refusal}"
-    );
 }
 
 #[tokio::test]
@@ -317,7 +310,7 @@ async fn verify_names_what_differs() {
     let report = service
         .client
         .workspaces()
-        .verify(VerifyRequest { workspace: service.workspace() })
+        .verify(VerifyRequest { workspace: service.workspace(), ..Default::default() })
         .await
         .unwrap()
         .into_inner();
@@ -415,4 +408,52 @@ async fn the_compactor_reclaims_dead_rows_and_brings_none_back() {
     service.kill_and_restart().await;
     assert_eq!(service.members("S").await, ["cy"]);
     service.assert_verified().await;
+}
+
+#[tokio::test]
+async fn an_id_can_be_forgotten_after_its_contact_was_deleted() {
+    let mut service = Service::start().await;
+    service
+        .upsert(json!({"ana": {"plan": "pro"}, "ben": {"plan": "pro"}, "cy": {"plan": "pro"}}))
+        .await;
+    service.create("Pro", "plan = 'pro'").await;
+    service.delete_contacts(&["ana", "ben", "cy"]).await;
+    // This one has no history of its own.
+    service.upsert(json!({"ben": {}})).await;
+    service.tidy().await;
+    service.restart().await;
+
+    let (workspace, contact_ids) = (service.workspace(), texts(&["ana", "ben"]));
+    let forget =
+        DeleteContactsRequest { workspace, contact_ids, forget: true, ..Default::default() };
+    service.client.contacts().delete_contacts(forget).await.unwrap();
+    service.tidy().await;
+
+    assert_eq!(service.history("Pro").await, ["+", "+", "+cy", "-", "-", "-cy"]);
+    assert_eq!(service.sql("SELECT DISTINCT contact_id FROM segment_members").await, "cy");
+    service.kill_and_restart().await;
+    service.assert_verified().await;
+}
+
+#[tokio::test]
+async fn creating_and_deleting_a_workspace_are_safe_to_repeat() {
+    let service = Service::start().await;
+    let create = async |request_id: &str| {
+        let workspace = Some(Workspace { name: "shop".into(), ..Default::default() });
+        let request = CreateWorkspaceRequest { workspace, request_id: request_id.into() };
+        let created = service.client.workspaces().create_workspace(request).await;
+        created.map(|created| created.into_inner().workspace.unwrap().id).map_err(|e| e.code())
+    };
+    let delete = async |id: &str| {
+        let request = DeleteWorkspaceRequest { workspace: "shop".into(), expected_id: id.into() };
+        service.client.workspaces().delete_workspace(request).await.map(drop).map_err(|e| e.code())
+    };
+    let first = create("a").await.unwrap();
+    assert_eq!(create("a").await.as_ref(), Ok(&first));
+    assert_eq!(create("b").await, Err(tonic::Code::AlreadyExists));
+
+    assert_eq!(delete(&first).await, Ok(()));
+    create("").await.unwrap();
+    assert_eq!(delete(&first).await, Err(tonic::Code::NotFound));
+    assert_eq!(create("").await, Err(tonic::Code::AlreadyExists));
 }

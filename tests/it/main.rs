@@ -5,6 +5,7 @@
 
 mod access;
 mod analysts;
+mod cache;
 mod cli;
 mod contacts;
 mod durability;
@@ -16,6 +17,7 @@ mod limits;
 mod local_stack;
 mod questions;
 mod races;
+mod released;
 mod replicas;
 mod rules;
 mod runs;

@@ -109,10 +109,10 @@ async fn overlap_counts_each_pair() {
     let overlap = service.client.segments().get_overlap(request).await.unwrap().into_inner();
 
     assert_eq!(
-        overlap.rows.into_iter().map(|row| row.shared).collect::<Vec<_>>(),
+        overlap.rows.into_iter().map(|row| row.shared_counts).collect::<Vec<_>>(),
         [[2, 1], [1, 2]]
     );
-    assert_eq!((overlap.in_all, overlap.in_any), (1, 3));
+    assert_eq!((overlap.in_all_count, overlap.in_any_count), (1, 3));
 }
 
 #[tokio::test]

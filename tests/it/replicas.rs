@@ -160,6 +160,8 @@ async fn shutdown_finishes_calls_ends_streams_and_hands_over_without_waiting_out
     assert!(
         redis.lease_holder(id).await.unwrap().is_none_or(|holder| holder.url() == follower.url)
     );
+    // The harness keeps the old port open, so a call that was forwarded there would not be refused.
+    eventually(async || follower.is_writer().await?.then_some(())).await;
     follower.upsert(json!({"ben": {}})).await;
 }
 
@@ -226,7 +228,7 @@ async fn a_deleted_workspace_goes_from_every_replica() {
     let (writer, follower) = pair(Service::start().await).await;
     writer.upsert(json!({"ana": {}})).await;
     writer.settle().await;
-    let request = DeleteWorkspaceRequest { workspace: writer.workspace() };
+    let request = DeleteWorkspaceRequest { workspace: writer.workspace(), ..Default::default() };
     follower.client.workspaces().delete_workspace(request).await.unwrap();
     for replica in [&writer, &follower] {
         eventually(async || {
@@ -301,7 +303,11 @@ async fn workspaces_are_placed_on_shards_and_each_keeps_to_its_own() {
     let create = async |shard: &str| {
         let workspace =
             Some(Workspace { name: "chosen".into(), shard: shard.into(), ..Default::default() });
-        service.client.workspaces().create_workspace(CreateWorkspaceRequest { workspace }).await
+        service
+            .client
+            .workspaces()
+            .create_workspace(CreateWorkspaceRequest { workspace, ..Default::default() })
+            .await
     };
     assert_eq!(
         create("third").await.unwrap_err().message(),

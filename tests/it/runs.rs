@@ -112,7 +112,11 @@ async fn a_run_is_summed_up_once_to_those_watching() {
         .await;
     service.create("Other", PRO).await;
     service.create("S", PRO).await;
-    let request = WatchRunsRequest { workspace: service.workspace(), segments: texts(&["S"]) };
+    let request = WatchRunsRequest {
+        workspace: service.workspace(),
+        segments: texts(&["S"]),
+        ..Default::default()
+    };
     let mut finished = service.client.segments().watch_runs(request).await.unwrap().into_inner();
 
     service.rebuild("Other").await;
@@ -130,10 +134,16 @@ async fn a_run_is_summed_up_once_to_those_watching() {
         (edit.trigger(), edit.state(), edit.rule_version),
         (run::Trigger::Edit, run::State::Succeeded, 2)
     );
-    assert_eq!((edit.matched, edit.added, edit.removed, &*edit.segment_name), (2, 2, 1, "S"));
+    assert_eq!(
+        (edit.matched_count, edit.entered_count, edit.left_count, &*edit.segment_name),
+        (2, 2, 1, "S")
+    );
     assert_eq!(service.deltas("S").await[1].run_id, edit.id);
     let request = finished.message().await.unwrap().unwrap().run.unwrap();
-    assert_eq!((request.trigger(), request.matched, request.added), (run::Trigger::Request, 2, 0));
+    assert_eq!(
+        (request.trigger(), request.matched_count, request.entered_count),
+        (run::Trigger::Request, 2, 0)
+    );
     assert_eq!(runs(&service, "S").await[..2], [request, edit]);
 }
 
@@ -181,7 +191,7 @@ async fn runs_are_cancelled_one_by_one_or_all_together() {
         ["its rebuild was cancelled"; 3]
     );
     assert_eq!(reason(&service.count("A").await.unwrap_err()), "SEGMENT_PENDING");
-    assert_eq!(service.rebuild("A").await.added, 1);
+    assert_eq!(service.rebuild("A").await.entered_count, 1);
 }
 
 #[tokio::test]
@@ -303,7 +313,7 @@ async fn a_pause_stops_rules_but_not_writes_overrides_expiry_or_requests() {
     service.add("Pro", &["ben"], Some("1h")).await;
     service.advance("1h").await;
     assert_eq!(service.history("").await, ["+ben", "-ben"]);
-    assert_eq!(service.rebuild("Buyers").await.added, 1);
+    assert_eq!(service.rebuild("Buyers").await.entered_count, 1);
     assert_eq!(service.segment("Buyers").await.readiness(), Readiness::Stale);
     service.did("ben", "purchase").await;
 
@@ -339,7 +349,7 @@ async fn the_audit_mends_drift_and_counts_it() {
         assert_eq!(
             eventually(async || runs(&service, segment).await.into_iter().find(is_audited))
                 .await
-                .drift,
+                .drift_count,
             drift
         );
     }
@@ -375,4 +385,37 @@ async fn one_workspace_cannot_take_the_whole_pool() {
     service.use_new_workspace("other", "").await;
     service.upsert(json!({"ben": {"plan": "pro"}})).await;
     assert_eq!(service.create("Pro", PRO).await.member_count, Some(1));
+}
+
+#[tokio::test]
+async fn a_pause_makes_every_segment_stale_that_would_have_refreshed_by_itself() {
+    let service = Service::start().await;
+    service.upsert(json!({"ana": {"plan": "pro"}})).await;
+    let modes = ["scheduled:1h", "lazy:1h", "manual"];
+    for mode in modes {
+        service
+            .run(&["segment", "create", mode, "--rule", "plan = 'pro'", "--refresh", mode])
+            .await;
+    }
+    let states = async || {
+        let mut states = Vec::new();
+        for mode in modes {
+            let segment = service.segment(mode).await;
+            states.push((segment.readiness(), segment.member_count()));
+        }
+        states
+    };
+    service.pause(true).await;
+    service.upsert(json!({"ana": {"plan": "free"}})).await;
+    service.advance("2h").await;
+    assert_eq!(
+        states().await,
+        [(Readiness::Stale, 1), (Readiness::Stale, 1), (Readiness::Ready, 1)]
+    );
+
+    service.pause(false).await;
+    assert_eq!(
+        states().await,
+        [(Readiness::Ready, 0), (Readiness::Ready, 0), (Readiness::Ready, 1)]
+    );
 }

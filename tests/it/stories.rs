@@ -69,10 +69,10 @@ async fn a_resent_event_counts_once_before_and_after_merges() {
     service.track(json!([purchase, purchase])).await;
 
     assert_eq!(service.sql("SELECT count() FROM events").await, "2");
-    assert_eq!(service.rebuild("Twice").await.matched, 0);
+    assert_eq!(service.rebuild("Twice").await.matched_count, 0);
     service.set_merges(true).await;
     service.execute("OPTIMIZE TABLE events FINAL").await;
-    assert_eq!(service.rebuild("Twice").await.matched, 0);
+    assert_eq!(service.rebuild("Twice").await.matched_count, 0);
     assert!(service.history("Twice").await.is_empty());
 
     service.did("ana", "purchase").await;

@@ -90,7 +90,8 @@ async fn a_caller_s_trace_goes_on_through_forwarding_the_commit_and_the_stores_a
         replicas.push((process, client.with_token(&"secret".repeat(6)).unwrap()));
     }
 
-    for (_, client) in &replicas {
+    // Twice round, so that some call is forwarded even if the lease moves on the way.
+    for (_, client) in replicas.iter().chain(&replicas) {
         let contacts = updates(json!({"secret-id": {"plan": "secret-too"}}));
         let write =
             UpsertContactsRequest { workspace: client.workspace(), contacts, ..Default::default() };

@@ -390,3 +390,78 @@ async fn a_watch_resumes_whatever_became_of_some_of_its_segments() {
         format!(r#"segment "Kept" was not built until {START}"#)
     );
 }
+
+/// More contacts than a page of history holds deltas. Every other one is in "Half".
+async fn with_a_crowd() -> Service {
+    // The feed holds one change of them all, and not two.
+    let service = Service::start_with(|config| config.feed_bytes = 70_000).await;
+    for thousands in 0..5 {
+        let ids = (0..9_000).map(|n| n + 9_000 * thousands);
+        service.upsert(ids.map(|n| (format!("c{n}"), json!({"odd": n % 2}))).collect()).await;
+    }
+    service.create("Half", "odd = 0").await;
+    service
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watcher_that_passes_from_the_history_to_the_feed_and_back_repeats_nothing() {
+    use segmentd::{engine, model};
+    let mut service = with_a_crowd().await;
+    let before = model::LogPosition::after(service.upsert(json!({"x": {}})).await);
+    service.upsert(json!({"y": {}})).await;
+    service.restart().await;
+    service.edit_rule("Half", "odd = 1").await;
+    // In place of a stream, which would read ahead.
+    let request = engine::WatchRequest {
+        segments: Vec::new(),
+        start: engine::Start::At(model::WatchPosition::Log(before)),
+        consumer: None,
+        fields: Vec::new(),
+        caller: model::Caller { name: "test".into(), sees_all: true, acts_on_all: true },
+    };
+    let mut watcher =
+        service.inside(|tenant| async move { tenant.watch(request).await.unwrap() }).await;
+    let mut count_to_head = async || {
+        let mut count = 0;
+        loop {
+            let batch = watcher.next().await.unwrap().unwrap();
+            count += batch.notices.len();
+            if batch.is_caught_up {
+                return count;
+            }
+        }
+    };
+    assert_eq!(count_to_head().await, 45_000);
+
+    service.edit_rule("Half", "odd = 0").await;
+    service.edit_rule("Half", "odd = 1").await;
+    assert_eq!(count_to_head().await, 90_000);
+}
+
+#[tokio::test]
+async fn a_change_larger_than_a_page_of_history_is_replayed_as_it_was_sent() {
+    let mut service = with_a_crowd().await;
+    let from_now = WatchRequest { segments: texts(&["Half"]), ..Default::default() };
+    let mut live = service.client.watch(from_now.clone()).await.unwrap();
+    let token = live.next().await.unwrap().unwrap().resume_token;
+    // One commit with 22,500 leaves and as many enters. Its last contact is then known only to the history.
+    service.edit_rule("Half", "odd = 1").await;
+    service.delete_contacts(&["c44999"]).await;
+    let read_all = async |watch: &mut segmentd::client::ResumingWatch| {
+        let mut deltas = Vec::new();
+        while deltas.len() < 45_001 {
+            deltas.extend(watch.next().await.unwrap().unwrap().deltas);
+        }
+        deltas
+    };
+    let sent = read_all(&mut live).await;
+    drop(live);
+    service.restart().await;
+
+    let bitmaps = service.clickhouse.hold_next("change = 'leave'");
+    let resumed = WatchRequest { start: Some(Start::ResumeToken(token)), ..from_now };
+    let mut watch = service.client.watch(resumed).await.unwrap();
+    let (replayed, ()) = tokio::join!(read_all(&mut watch), async move { bitmaps.reached().await });
+    assert_eq!(replayed[44_999].contact_id, "c44999");
+    assert!(replayed == sent);
+}

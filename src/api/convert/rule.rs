@@ -225,7 +225,7 @@ pub fn warning_to_proto(warning: Warning) -> proto::RuleWarning {
         message: warning.message,
         place: warning.place.map(place_to_proto),
         suggestion: warning.suggestion.unwrap_or_default(),
-        contacts: warning.contacts,
+        contact_count: warning.contacts,
     }
 }
 

@@ -150,9 +150,9 @@ pub fn segment(described: Described) -> proto::Segment {
     let Described { segment, member_count, contact_count, .. } = described;
     let (tier, tier_reason) = match described.tier {
         Tier::None if segment.definition.rule.is_none() => {
-            (Wire::Unspecified, "it has no rule".to_owned())
+            (Wire::None, "it has no rule".to_owned())
         }
-        Tier::None => (Wire::Unspecified, "it is not active".to_owned()),
+        Tier::None => (Wire::None, "it is not active".to_owned()),
         Tier::Inline => {
             (Wire::Inline, "its rule needs nothing but the contact being written".to_owned())
         }
@@ -210,10 +210,10 @@ pub fn run(RunStatus { run, progress }: RunStatus, segment_name: String) -> prot
         trigger: trigger.into(),
         state: state.into(),
         progress,
-        matched: run.counts.matched,
-        added: run.counts.added,
-        removed: run.counts.removed,
-        drift: run.counts.drift,
+        matched_count: run.counts.matched,
+        entered_count: run.counts.added,
+        left_count: run.counts.removed,
+        drift_count: run.counts.drift,
         queue_time: Some(timestamp(run.queued_at)),
         start_time: run.started_at.map(timestamp),
         finish_time: run.finished_at.map(timestamp),

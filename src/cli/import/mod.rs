@@ -18,6 +18,12 @@ use crate::import::options::{ColumnOptions, ContactOptions, EventOptions, FileOp
 use crate::import::{self, Destination, Request, SegmentChange, SegmentTarget, Summary};
 use crate::proto::import_members_request;
 
+pub const EXAMPLES: &str = "\
+Examples:
+  segmentd import contacts customers.csv --dry-run
+  segmentd import contacts fair.xlsx --id 'Badge No' --segment 'Met at the fair'
+  segmentd import events orders.jsonl --rejects refused.jsonl";
+
 #[derive(Args)]
 pub struct Import {
     #[command(subcommand)]

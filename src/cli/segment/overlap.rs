@@ -26,23 +26,23 @@ impl Overlap {
             segments: self.names,
             ..Default::default()
         };
-        let GetOverlapResponse { rows, in_all, in_any, .. } =
+        let GetOverlapResponse { rows, in_all_count, in_any_count, .. } =
             client.segments().get_overlap(request).await?.into_inner();
         for row in &rows {
             let readiness = super::get(&client, &row.segment_id).await?.readiness();
             warn_unless_ready(&row.segment_name, readiness);
         }
         let names: Vec<_> = rows.iter().map(|row| row.segment_name.as_str()).collect();
-        let shared: Vec<_> = rows.iter().map(|row| &row.shared).collect();
+        let shared: Vec<_> = rows.iter().map(|row| &row.shared_counts).collect();
         let matrix = table(
             &[&["SEGMENT"], &names[..]].concat(),
             rows.iter().map(|row| {
-                once(row.segment_name.clone()).chain(row.shared.iter().map(u64::to_string))
+                once(row.segment_name.clone()).chain(row.shared_counts.iter().map(u64::to_string))
             }),
         );
         global.print(
-            &json!({ "segments": names, "shared": shared, "in_all": in_all, "in_any": in_any }),
-            &format!("{matrix}\n\n{in_all} in all, {in_any} in any"),
+            &json!({ "segments": names, "shared_counts": shared, "in_all_count": in_all_count, "in_any_count": in_any_count }),
+            &format!("{matrix}\n\n{in_all_count} in all, {in_any_count} in any"),
         )
     }
 }

@@ -183,6 +183,8 @@ pub struct Agenda {
     trackers: Vec<Weak<Mutex<ContactSet>>>,
     /// Until it is known what the last writer left undone: the revision up to which it was all done.
     pub recovering_after: Option<Revision>,
+    /// The newest revision and moment that anyone has waited for.
+    pub awaited: (Revision, Time),
     /// Why a whole job has just failed, until it is tried again.
     pub trouble: Option<Error>,
 }

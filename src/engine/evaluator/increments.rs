@@ -21,10 +21,17 @@ const QUICK_LIMIT: Duration = Duration::from_secs(2);
 /// A segment whose queries take longer than this belongs in the slow lane.
 const QUICK_ENOUGH: Duration = Duration::from_millis(500);
 
-/// Two lanes run side by side, so that a costly segment or a flood of changes delays no other.
+/// A lane rests for as long as it has worked, up to this. A query costs much the same for one
+/// contact as for a hundred, so without rests a trickle of writes would keep ClickHouse busy.
+const LONGEST_REST: Duration = Duration::from_millis(50);
+
+/// Lanes run side by side, so that a costly segment or a flood of changes delays no other.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pace {
     Quick,
+    /// As quick, for segments that only the clock has work for. A job looks at the same contacts
+    /// for all its segments, and these need not look at those that are being written.
+    Clock,
     Slow,
 }
 
@@ -33,12 +40,12 @@ impl Tenant {
         self.agenda.lock().trouble = None;
         let (tasks, scope) =
             self.until(|| claim(&self.index.read(), &mut self.agenda.lock(), pace)).await?;
-        let budget = self.services.config.rule_budget;
+        let (budget, started) = (self.services.config.rule_budget, Instant::now());
         let is_small = scope.len() <= QUICK_CONTACTS;
         let options = Options {
             scope: Some(&scope),
-            hold: pace == Pace::Quick,
-            short_budget: (pace == Pace::Quick)
+            holds_firmly: pace == Pace::Quick,
+            short_budget: (pace != Pace::Slow)
                 .then(|| Budget { time: QUICK_LIMIT.min(budget.time), ..budget }),
             ..Options::default()
         };
@@ -71,7 +78,8 @@ impl Tenant {
             slot.end_increment(answered);
             slot.is_slow = verdicts.get(&id).copied().unwrap_or(slot.is_slow);
         });
-        outcome.map(drop)
+        outcome?;
+        self.let_work_gather(started.elapsed().min(LONGEST_REST)).await
     }
 
     /// Puts on the agenda whatever the last writer may not have got round to.
@@ -112,7 +120,7 @@ impl Tenant {
 }
 
 /// Takes on every segment that has work for this lane, and every segment that depends on one of
-/// those. Answering them together keeps a contact from passing through a state that never was.
+/// those. Answering them together keeps it from seeing only half of what one write did.
 fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<(Vec<Task>, Arc<ContactSet>)> {
     // The age of the work that each segment has or inherits, by whether this job takes it.
     let (mut claimed, mut left): (HashMap<_, Age>, HashMap<_, Age>) = Default::default();
@@ -121,9 +129,11 @@ fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<(Vec<Task>, A
         let slot = agenda.slot_mut(entry.id());
         let (inherited, inputs) = (Age::of_inputs(entry, &claimed), Age::of_inputs(entry, &left));
         let age = slot.age().min(inherited);
-        let is_in_lane = match slot.is_slow || slot.waiting.size() > QUICK_CONTACTS {
-            true => pace == Pace::Slow,
-            false => pace == Pace::Quick || inherited != Age::NONE,
+        let is_in_lane = match &slot.waiting.by_cause[..] {
+            _ if slot.is_slow || slot.waiting.size() > QUICK_CONTACTS => pace == Pace::Slow,
+            _ if inherited != Age::NONE => true,
+            [(Cause::Clock, _)] => pace == Pace::Clock,
+            _ => pace == Pace::Quick,
         };
         // It waits only for inputs that lack the same changes. Under constant writes, they always lack newer ones.
         if age != Age::NONE && is_in_lane && !slot.has_increment() && !inputs.is_as_old_as(age) {

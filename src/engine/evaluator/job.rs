@@ -65,6 +65,16 @@ pub struct Applied<'a> {
     pub written: &'a ContactSet,
 }
 
+/// What a job knows once it has the writer's turn.
+struct Findings {
+    pass: Pass,
+    /// The contacts that were written while it ran.
+    written: ContactSet,
+    /// Those of them that inline segments have to evaluate again, and how they are now.
+    to_redo: ContactSet,
+    redone: HashMap<Ordinal, Contact>,
+}
+
 impl Tenant {
     /// Evaluates `tasks`, which are in dependency order, and commits the differences along with
     /// whatever `conclude` adds. Returns the segments whose answers were taken.
@@ -73,7 +83,7 @@ impl Tenant {
         tasks: &[Task],
         options: Options<'_>,
         cause: impl Fn(&Entry) -> Cause,
-        mut conclude: impl FnMut(&mut Draft<'_>, Applied<'_>),
+        conclude: impl FnMut(&mut Draft<'_>, Applied<'_>),
     ) -> Result<HashSet<SegmentId>> {
         let all_outdated = self.until(|| {
             let index = self.index.read();
@@ -109,61 +119,66 @@ impl Tenant {
         };
         let redone = turn.contacts(&to_redo).await?;
 
-        let (answered, proposal) = turn.draft(|draft| {
-            let index = draft.index;
-            let scope = &pass.scope & index.contacts.living();
-            draft.inherit(tasks.iter().map(|task| task.work.age).fold(Age::NONE, Age::min));
-            let (mut answered, mut dropped) = (HashSet::default(), HashSet::default());
-            // For each segment, those whom an override or a write has kept from doing what its dependents assumed.
-            let mut misjudged: HashMap<SegmentId, ContactSet> = HashMap::default();
-            for ((task, matched), took) in tasks.iter().zip(pass.matched).zip(pass.took) {
-                // An answer that assumed another, which is not taken, is worth nothing.
-                let entry = task
-                    .entry(index)
-                    .filter(|entry| !entry.dependencies().any(|named| dropped.contains(&named)));
-                if entry.is_none() || matched.is_err() {
-                    dropped.insert(task.id);
-                } else {
-                    answered.insert(task.id);
-                }
-                let Some(entry) = entry else { continue };
-                let matched = matched.map(|matched| {
-                    let mut kept = ContactSet::new();
-                    if entry.definition().is_live() {
-                        kept =
-                            entry.dependencies().filter_map(|named| misjudged.get(&named)).union();
-                        draft.defer(task.id, Cause::Dependency, kept.clone());
-                    }
-                    if task.run.is_some() && entry.is_following() {
-                        kept |= self.agenda.lock().slot_mut(task.id).left_to_increments();
-                    } else {
-                        draft.mark_answered(task.id, scope.clone());
-                    }
-                    let answer =
-                        Answer { scope: &scope, matched, kept, to_redo: &to_redo, redone: &redone };
-                    answer.put(draft, entry, cause(entry))
-                });
-                if let Some(assumed) = pass.assumed.get(&task.id) {
-                    misjudged
-                        .insert(task.id, (assumed ^ draft.members_among(entry, &scope)) & &scope);
-                }
-                conclude(
-                    draft,
-                    Applied {
-                        task,
-                        entry,
-                        took,
-                        matched,
-                        revision: pass.revision,
-                        written: &written,
-                    },
-                );
-            }
-            Ok(answered)
-        })?;
+        let findings = Findings { pass, written, to_redo, redone };
+        let (answered, proposal) =
+            turn.draft(|draft| Ok(self.put_answers(draft, tasks, &findings, cause, conclude)))?;
         // With no time limit: the job must not be released before its outcome is known.
         turn.land(proposal).await?;
         Ok(answered)
+    }
+
+    /// Returns the segments whose answers it took.
+    fn put_answers(
+        &self,
+        draft: &mut Draft<'_>,
+        tasks: &[Task],
+        findings: &Findings,
+        cause: impl Fn(&Entry) -> Cause,
+        mut conclude: impl FnMut(&mut Draft<'_>, Applied<'_>),
+    ) -> HashSet<SegmentId> {
+        let (index, Findings { pass, written, to_redo, redone }) = (draft.index, findings);
+        let scope = &pass.scope & index.contacts.living();
+        draft.inherit(tasks.iter().map(|task| task.work.age).fold(Age::NONE, Age::min));
+        let (mut answered, mut dropped) = (HashSet::default(), HashSet::default());
+        // For each segment, those whom an override or a write has kept from doing what its dependents assumed.
+        let mut misjudged: HashMap<SegmentId, ContactSet> = HashMap::default();
+        for ((task, matched), &took) in tasks.iter().zip(&pass.matched).zip(&pass.took) {
+            // An answer that assumed another, which is not taken, is worth nothing.
+            let entry = task
+                .entry(index)
+                .filter(|entry| !entry.dependencies().any(|named| dropped.contains(&named)));
+            if entry.is_none() || matched.is_err() {
+                dropped.insert(task.id);
+            } else {
+                answered.insert(task.id);
+            }
+            let Some(entry) = entry else { continue };
+            let matched = matched.clone().map(|matched| {
+                let mut kept = ContactSet::new();
+                if entry.definition().is_live() {
+                    kept = entry.dependencies().filter_map(|named| misjudged.get(&named)).union();
+                    draft.defer(task.id, Cause::Dependency, kept.clone());
+                }
+                if task.run.is_some() && entry.is_following() {
+                    kept |= self.agenda.lock().slot_mut(task.id).left_to_increments();
+                } else {
+                    draft.mark_answered(task.id, scope.clone());
+                }
+                Answer { scope: &scope, matched, kept, to_redo, redone }.put(
+                    draft,
+                    entry,
+                    cause(entry),
+                )
+            });
+            if let Some(assumed) = pass.assumed.get(&task.id) {
+                misjudged.insert(task.id, (assumed ^ draft.members_among(entry, &scope)) & &scope);
+            }
+            conclude(
+                draft,
+                Applied { task, entry, took, matched, revision: pass.revision, written },
+            );
+        }
+        answered
     }
 
     /// Runs the plans, then runs them again for the contacts that were written meanwhile.
@@ -183,7 +198,7 @@ impl Tenant {
                 break;
             }
             let newer = self
-                .pass(&targets, Options { scope: Some(&written), hold: true, ..options })
+                .pass(&targets, Options { scope: Some(&written), holds_firmly: true, ..options })
                 .await?;
             pass = overlay(pass, newer);
         }

@@ -30,7 +30,7 @@ const REBUILDS_PER_WORKSPACE: usize = 2;
 impl Tenant {
     pub(super) fn start_evaluator(self: &Arc<Self>, tasks: &Tasks) {
         self.repeat(tasks, "recover", Self::recover);
-        for pace in [Pace::Quick, Pace::Slow] {
+        for pace in [Pace::Quick, Pace::Clock, Pace::Slow] {
             self.repeat(tasks, "follow changes", move |tenant| tenant.next_increment(pace));
         }
         for _ in 0..REBUILDS_PER_WORKSPACE {

@@ -55,8 +55,9 @@ pub struct Options<'a> {
     pub now: Option<Time>,
     /// Take members whose expiry is due for gone, as reads do. Stored answers go by the log alone.
     pub hides_expired: bool,
-    /// Keep the flusher back for a moment, so that all queries see the same revision.
-    pub hold: bool,
+    /// A pass with a scope keeps the flusher back, so that all its queries see one revision. With
+    /// this, it does so for a moment even if others need the flusher.
+    pub holds_firmly: bool,
     /// In place of the configured budget. A scan that goes over it is not tried in smaller pieces.
     pub short_budget: Option<Budget>,
     pub meter: Option<&'a Meter>,
@@ -108,7 +109,7 @@ impl Tenant {
             };
             named = ids.into_iter().map(pin).collect::<HashMap<_, Membership>>();
             tracker = self.agenda.lock().track();
-            _hold = options.hold.then(|| Hold::new(self, revision));
+            _hold = options.scope.map(|_| Hold::new(self, revision, options.holds_firmly));
         }
         if let Some(one_in) = options.sample.filter(|one_in| *one_in > 1) {
             scope = tokio::task::block_in_place(|| {

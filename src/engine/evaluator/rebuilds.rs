@@ -100,9 +100,9 @@ impl Tenant {
                 };
                 run = Run { error: None, ..run.finish(RunState::Succeeded, now) };
                 draft.attribute(entry.id(), Some(run.id), Vec::new());
-                // A paused workspace's live segment falls behind again with the next write.
-                let is_paused =
-                    draft.index.workspace.settings.paused && entry.definition().is_live();
+                // In a paused workspace it will fall behind again.
+                let is_paused = draft.index.workspace.settings.paused
+                    && entry.definition().refreshes_by_itself();
                 build.freshness = if is_paused { Freshness::Stale } else { Freshness::Current };
                 build.first_built_at.get_or_insert(now);
                 (build.built_at, build.failures, build.last_error) = (Some(now), 0, None);

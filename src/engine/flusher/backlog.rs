@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use tokio::time::Instant;
 
+use super::hold::Terms;
 use crate::engine::Error;
 use crate::model::{Cause, Commit, Ordinal, Revision, SegmentId, Time, Workspace};
 use crate::store::clickhouse::Lane;
@@ -36,8 +36,7 @@ pub struct Backlog {
     pub synced: Option<Arc<Workspace>>,
     /// The newest record of each unflushed contact.
     records: HashMap<Ordinal, (Revision, Bytes)>,
-    /// Evaluations that want ClickHouse's contacts kept at a revision, and until when at most.
-    pub holds: Vec<(Revision, Instant)>,
+    pub holds: Vec<Terms>,
     rows_since_checkpoint: HashMap<SegmentId, u64>,
 }
 
@@ -157,8 +156,18 @@ impl Backlog {
         }
     }
 
+    /// If this has none, ClickHouse has the newest.
     pub fn record(&self, contact: Ordinal) -> Option<Bytes> {
         self.records.get(&contact).map(|(_, record)| record.clone())
+    }
+
+    /// The next batch of the lane, as far as the holds allow.
+    pub fn start_batch(&mut self, lane: Lane) -> Vec<Arc<Commit>> {
+        // Writes would soon be waiting.
+        let wanted = if self.fullness() > 0.5 { self.head } else { self.contacts.wanted };
+        let binding = self.holds.iter().filter(|hold| lane == Lane::Contacts && hold.binds(wanted));
+        let limit = binding.map(|hold| hold.revision).min().unwrap_or(Revision::MAX);
+        self.lane(lane).start_batch(limit)
     }
 
     pub fn has_room_for_writes(&self) -> bool {
@@ -232,7 +241,7 @@ impl Queue {
     }
 
     /// The next batch, which holds nothing newer than `limit`.
-    pub fn start_batch(&mut self, limit: Revision) -> Vec<Arc<Commit>> {
+    fn start_batch(&mut self, limit: Revision) -> Vec<Arc<Commit>> {
         let mut bytes = 0;
         let fits = |item: &&Item| {
             let has_room = bytes < BATCH_BYTES;

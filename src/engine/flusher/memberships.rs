@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::engine::writer::crunch;
+use crate::engine::tasks::crunch;
 use crate::engine::{Result, Tenant};
 use crate::model::{Commit, ContactSet, MembershipChange, Ordinal, SegmentId, Time};
 use crate::store::clickhouse::MembershipRows;

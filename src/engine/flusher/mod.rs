@@ -4,14 +4,16 @@
 //! been replaced, changes nothing.
 
 mod backlog;
+mod hold;
 mod memberships;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
 
 pub use self::backlog::Backlog;
+pub use self::hold::Hold;
 use super::tasks::Tasks;
 use super::{Error, Result, Tenant};
 use crate::model::{Commit, Revision, SegmentId, Time};
@@ -19,39 +21,11 @@ use crate::store::clickhouse::Lane;
 
 /// How long commits gather when nobody is waiting for them. ClickHouse prefers few, large inserts.
 const LINGER: Duration = Duration::from_secs(1);
-/// The longest that an evaluation can keep the flusher waiting.
-const HOLD_LIMIT: Duration = Duration::from_secs(1);
+/// A hold that runs out sends no signal.
+const HOLD_POLL: Duration = Duration::from_millis(100);
 const WRITE_PATIENCE: Duration = Duration::from_secs(20);
 const FOLLOWER_PATIENCE: Duration = Duration::from_secs(30);
 const MARK_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Keeps ClickHouse's contacts and events from moving past a revision, for a short while. That
-/// is the only way to have several queries read the same state.
-pub struct Hold<'a> {
-    tenant: &'a Tenant,
-    terms: (Revision, Instant),
-}
-
-impl<'a> Hold<'a> {
-    /// The caller holds the index, which is at `revision`.
-    pub fn new(tenant: &'a Tenant, revision: Revision) -> Self {
-        let terms = (revision, Instant::now() + HOLD_LIMIT);
-        tenant.backlog.lock().holds.push(terms);
-        Self { tenant, terms }
-    }
-}
-
-impl Drop for Hold<'_> {
-    fn drop(&mut self) {
-        let mut backlog = self.tenant.backlog.lock();
-        if let Some(at) = backlog.holds.iter().position(|terms| *terms == self.terms) {
-            backlog.holds.swap_remove(at);
-        }
-        if backlog.lane(Lane::Contacts).is_urgent() {
-            self.tenant.notify();
-        }
-    }
-}
 
 impl Tenant {
     pub(super) fn start_flusher(self: &Arc<Self>, tasks: &Tasks) {
@@ -147,20 +121,10 @@ impl Tenant {
     }
 
     async fn start_batch(&self, lane: Lane) -> Result<Vec<Arc<Commit>>> {
-        let try_start = || {
-            let mut backlog = self.backlog.lock();
-            let binding = backlog
-                .holds
-                .iter()
-                .filter(|(_, until)| lane == Lane::Contacts && *until > Instant::now());
-            let limit = binding.map(|(revision, _)| *revision).min().unwrap_or(Revision::MAX);
-            Some(backlog.lane(lane).start_batch(limit)).filter(|batch| !batch.is_empty())
-        };
+        let try_start =
+            || Some(self.backlog.lock().start_batch(lane)).filter(|batch| !batch.is_empty());
         loop {
-            // A hold that runs out sends no signal.
-            if let Ok(batch) =
-                timeout_at(Instant::now() + HOLD_LIMIT / 10, self.until(try_start)).await
-            {
+            if let Ok(batch) = timeout(HOLD_POLL, self.until(try_start)).await {
                 return batch;
             }
         }
@@ -181,7 +145,9 @@ impl Tenant {
             self.backlog.lock().synced = Some(workspace.clone());
         }
         clickhouse.insert_contacts(&workspace, commits).await?;
-        Ok(clickhouse.insert_events(self.id, commits).await?)
+        clickhouse.insert_events(self.id, commits).await?;
+        self.cache.follow(commits);
+        Ok(())
     }
 
     async fn mark_next(self: Arc<Self>) -> Result<()> {

@@ -17,11 +17,12 @@ use crate::store::clickhouse::Lane;
 /// A scrape must get through when MongoDB does not answer: that is when it is needed.
 const CONSUMERS_PATIENCE: Duration = Duration::from_secs(2);
 
-const GAUGES: [(&str, &str); 13] = [
+const GAUGES: [(&str, &str); 14] = [
     ("store_up", "Whether the store answered when it was last needed"),
     ("writer", "1 on the workspace's writer, 0 on a follower"),
     ("follower_lag_seconds", "Time since a follower last knew that it was up to date"),
     ("contacts", "Living contacts"),
+    ("cached_contacts", "Contacts that an update need not read from ClickHouse"),
     ("segments", "Active segments"),
     ("queue_depth", "What is waiting for the writer and the evaluator"),
     ("evaluation_lag_seconds", "Age of the oldest change that segments do not reflect"),
@@ -94,7 +95,9 @@ impl Tenant {
     }
 
     fn gauge_work(&self, gauges: &Gauges) {
-        let (ours, now, index) = (("workspace", &*self.name), self.now(), self.index.read());
+        let ours = ("workspace", &*self.name);
+        gauges.set("cached_contacts", &[ours], self.cache.count() as f64);
+        let (now, index) = (self.now(), self.index.read());
         gauges.set("contacts", &[ours], index.contacts.living().len() as f64);
         for readiness in [Readiness::Pending, Readiness::Ready, Readiness::Stale, Readiness::Failed]
         {

@@ -185,6 +185,7 @@ impl Tenant {
 
         self.start_flusher(&tasks);
         self.start_evaluator(&tasks);
+        self.repeat(&tasks, "cache contacts", Self::cache_contacts);
         self.repeat(&tasks, "look ahead", Self::look_ahead);
         self.repeat(&tasks, "tick", Self::tick);
         tasks.spawn(self.clone().keep_tidy(true));
@@ -199,6 +200,7 @@ impl Tenant {
     async fn step_down(&self) {
         let Some(term) = self.role.state.lock().term.clone() else { return };
         term.tasks.end().await;
+        self.cache.discard();
         *self.turn.lock().await = None;
         self.agenda.lock().resume(Agenda::default());
         self.backlog.lock().forget_flushing();

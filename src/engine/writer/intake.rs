@@ -9,9 +9,10 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::records::{Records, Staging};
-use super::{Outcome, RequestKey, Written, crunch};
+use super::{Outcome, RequestKey, Written};
 use crate::engine::flusher::Backlog;
 use crate::engine::metrics::Evaluation;
+use crate::engine::tasks::crunch;
 use crate::engine::{Error, Result, Tenant};
 use crate::model::{Contact, ContactSet, Invalid, limits};
 use crate::store::StoreError;
@@ -20,6 +21,11 @@ use crate::store::StoreError;
 pub const QUEUE_LENGTH: usize = 256;
 
 const QUEUE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A commit costs MongoDB much the same whatever its size. So after one of this many requests, the
+/// next starts no sooner than this, unless a request had to be held over.
+const BUSY_GROUP: usize = 3;
+const BUSY_SPACING: Duration = Duration::from_millis(12);
 
 type Answer = Result<Written<Vec<Outcome>>>;
 
@@ -75,7 +81,11 @@ impl Tenant {
                 span.follows_from(&next.span);
                 group.push(next);
             }
+            let (started, is_busy) = (Instant::now(), group.len() >= BUSY_GROUP);
             self.answer(group).instrument(span).await;
+            if is_busy && held_over.is_none() {
+                tokio::time::sleep_until(started + BUSY_SPACING).await;
+            }
         }
     }
 

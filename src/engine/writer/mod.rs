@@ -20,6 +20,7 @@ pub use self::draft::{Draft, Proposal};
 pub use self::intake::{QUEUE_LENGTH, Submission};
 pub use self::records::Records;
 use super::evaluator::Age;
+use super::tasks::crunch;
 use super::{Error, Result, Tenant};
 use crate::model::{
     Cause, Contact, ContactSet, Invalid, Ordinal, Progress, Receipt, Revision, Time,
@@ -232,9 +233,10 @@ impl Turn {
     pub async fn contacts(&self, contacts: &ContactSet) -> Result<HashMap<Ordinal, Contact>> {
         let slow =
             || StoreError::Unavailable(Store::ClickHouse, "contacts took too long to read".into());
-        tokio::time::timeout(PATIENCE / 2, self.tenant.current_contacts(contacts))
-            .await
-            .map_err(|_| slow())?
+        let reading = tokio::time::timeout(PATIENCE / 2, self.tenant.current_contacts(contacts));
+        let (contacts, waited) = reading.await.map_err(|_| slow())??;
+        self.tenant.cache.note_wait(waited);
+        Ok(contacts)
     }
 
     /// With no commit to be refused, a writer that has been replaced would go by its stale index,
@@ -277,9 +279,4 @@ impl Turn {
         };
         tokio::spawn(committing.in_current_span()).await.map_err(|_| Error::Closed)?
     }
-}
-
-/// Runs `work`, first moving other tasks off this thread if there are enough `items` to delay them.
-pub fn crunch<T>(items: usize, work: impl FnOnce() -> T) -> T {
-    if items < 200 { work() } else { tokio::task::block_in_place(work) }
 }

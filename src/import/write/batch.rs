@@ -10,8 +10,8 @@ use crate::import::Mapping;
 use crate::import::read::Row;
 use crate::proto::{ContactUpdate, Event, RecordResult, TrackEventsRequest, UpsertContactsRequest};
 
-/// Half of what the API allows. Three batches are in memory at once.
-const BATCH_ROWS: usize = 5_000;
+/// A quarter of what the API allows. Five batches are in memory at once.
+const BATCH_ROWS: usize = 2_500;
 /// A batch ends with the row that passes this, so a request stays well under the API's 16 MiB.
 const BATCH_BYTES: usize = 4 << 20;
 /// Far more than the service stores for one contact or event.
@@ -114,6 +114,10 @@ impl<R: Record> Batch<R> {
             Ok(key)
         });
         self.entries.push(Entry { row: row.clone(), key });
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = u128> {
+        self.entries.iter().filter_map(|entry| entry.key.as_ref().ok().copied())
     }
 
     pub fn is_full(&self) -> bool {

@@ -1,5 +1,5 @@
-//! The second pass over a file: one thread converts rows while the last batch is being written.
-//! Only one batch is ever in flight, so that of two rows for a contact the later wins.
+//! The second pass over a file: one thread converts rows while earlier batches are being written.
+//! Batches that share a contact are never in flight together, so that of two rows the later wins.
 
 mod batch;
 mod distinct;
@@ -12,6 +12,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use foldhash::HashSet;
+use futures::StreamExt;
+use futures::stream::FuturesOrdered;
 use tokio::sync::mpsc;
 
 use self::batch::{Batch, Record};
@@ -25,6 +28,9 @@ use super::Mapping;
 use super::read::Source;
 use crate::client::Client;
 use crate::proto::{ContactUpdate, CreateFieldRequest, Event, Field, FieldType};
+
+/// While the service commits one, it decodes the next. A batch is compared only with the one before.
+const BATCHES_IN_FLIGHT: usize = 2;
 
 /// Where the rows go.
 pub struct Destination {
@@ -96,13 +102,36 @@ async fn copy<R: Record>(
         let mapping = mapping.clone();
         move || convert::<R>(source, &mapping, &sender)
     });
-    while let Some(mut batch) = batches.recv().await {
-        let (results, revision) = match writer {
+    let send = async |mut batch: Batch<R>| {
+        let answer = match writer {
             Some(client) => batch.send(client, &mapping).await?,
             None => Default::default(),
         };
-        tally.summary.revision = tally.summary.revision.max(revision);
-        tally.add(&mapping, batch.entries, results)?;
+        anyhow::Ok((batch.entries, answer))
+    };
+    let (mut in_flight, mut newest_keys) = (FuturesOrdered::new(), HashSet::default());
+    let mut next = None;
+    loop {
+        let may_start = |(_, keys): &mut (_, HashSet<u128>)| {
+            in_flight.is_empty()
+                || (in_flight.len() < BATCHES_IN_FLIGHT && keys.is_disjoint(&newest_keys))
+        };
+        if let Some((batch, keys)) = next.take_if(may_start) {
+            in_flight.push_back(send(batch));
+            newest_keys = keys;
+        }
+        tokio::select! {
+            Some(batch) = batches.recv(), if next.is_none() => {
+                let keys = batch.keys().collect();
+                next = Some((batch, keys));
+            }
+            Some(sent) = in_flight.next() => {
+                let (entries, (results, revision)) = sent?;
+                tally.summary.revision = tally.summary.revision.max(revision);
+                tally.add(&mapping, entries, results)?;
+            }
+            else => break,
+        }
     }
     converting.await??;
     ensure!(tally.summary.read == mapping.rows, "the file changed while it was being read");

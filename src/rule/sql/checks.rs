@@ -16,6 +16,8 @@ pub struct Writer<'a> {
     pub moment: &'a Moment,
     pub params: Params,
     aliases: Vec<String>,
+    /// Whether any test is worth skipping for the rows that others have settled.
+    pub has_costly_test: bool,
 }
 
 /// Where the value under test is.
@@ -80,7 +82,7 @@ impl Slot<'_> {
 
 impl<'a> Writer<'a> {
     pub fn new(moment: &'a Moment) -> Self {
-        Self { moment, params: Params::default(), aliases: Vec::new() }
+        Self { moment, params: Params::default(), aliases: Vec::new(), has_costly_test: false }
     }
 
     pub fn text(&mut self, text: &str) -> String {
@@ -155,6 +157,7 @@ impl<'a> Writer<'a> {
     }
 
     fn text_test(&mut self, test: &TextTest, text: &str) -> String {
+        self.has_costly_test |= !matches!(test, TextTest::Among(_));
         let mut search = |function: &str, part: &String| {
             format!("{function}({}, {})", self.folded(text, [part]), self.text(part))
         };

@@ -86,8 +86,11 @@ impl Query<'_> {
             let audience = self.audience.conditions("ordinal", &mut writer.params);
             let filter = all(audience.chain(["NOT is_deleted".to_owned()]));
             let (with, table) = (writer.with_clause(), self.workspace.contacts_table());
+            // Picking out the rows that a cheap test has to see takes longer than testing them all.
+            let eagerly = "\nSETTINGS short_circuit_function_evaluation = 'disable'";
+            let settings = if writer.has_costly_test { "" } else { eagerly };
             format!(
-                "{with}SELECT {}\nFROM {table} FINAL\nWHERE {filter}",
+                "{with}SELECT {}\nFROM {table} FINAL\nWHERE {filter}{settings}",
                 self.select("ordinal", columns)
             )
         } else {
@@ -149,6 +152,7 @@ fn attribute(writer: &mut Writer<'_>, attribute: &Attribute) -> String {
     match attribute {
         Attribute::Field(field, check) => writer.check(check, &Slot::Column(field)),
         Attribute::Bucket { salt, test, negated } => {
+            writer.has_costly_test = true;
             let salt = writer.text(salt);
             let bucket = format!("toFloat64(xxHash64(concat({salt}, ':', id)) % 100)");
             let check = Check { predicate: Predicate::Number(test.clone()), negated: *negated };

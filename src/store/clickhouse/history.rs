@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use clickhouse::Row;
+use roaring::MultiOps;
 use serde::Deserialize;
 
 use super::members::in_segment;
@@ -16,7 +17,7 @@ use crate::store::StoreError;
 pub(super) const DELTAS: &str = "membership_changes (workspace_id, revision, segment_id, contact_ordinal, \
     contact_id, change, cause, changed_at, rule_version, run_id)";
 
-/// The values of the `cause` column, from 1.
+/// In the order of [`cause_number`].
 const CAUSES: [Cause; 10] = [
     Cause::Write,
     Cause::Clock,
@@ -30,8 +31,20 @@ const CAUSES: [Cause; 10] = [
     Cause::SegmentDeleted,
 ];
 
+/// Its value in the `cause` column.
 pub(super) fn cause_number(cause: Cause) -> i8 {
-    CAUSES.iter().position(|known| *known == cause).map_or(0, |at| at as i8 + 1)
+    match cause {
+        Cause::Write => 1,
+        Cause::Clock => 2,
+        Cause::Expiry => 3,
+        Cause::Edit => 4,
+        Cause::Rebuild => 5,
+        Cause::Dependency => 6,
+        Cause::Override => 7,
+        Cause::Import => 8,
+        Cause::ContactDeleted => 9,
+        Cause::SegmentDeleted => 10,
+    }
 }
 
 /// Which deltas to read.
@@ -43,6 +56,13 @@ pub struct HistoryFilter {
     pub owned_by: Option<OwnedBy>,
     pub from: Option<Time>,
     pub before: Option<Time>,
+}
+
+/// Deltas of one commit and one segment.
+pub struct StoredChange {
+    pub moved: ContactSet,
+    pub left: ContactSet,
+    pub causes: Vec<(Cause, ContactSet)>,
 }
 
 #[derive(Row, Deserialize, PartialEq)]
@@ -118,6 +138,30 @@ impl ClickHouse {
         Ok((deltas, more))
     }
 
+    /// The deltas that follow `last` in its commit and segment.
+    pub async fn rest_of_change(
+        &self,
+        workspace: WorkspaceId,
+        last: &Delta,
+    ) -> Result<StoredChange, StoreError> {
+        let (mut params, ours) = in_segment(workspace, last.segment);
+        let tests = CAUSES.iter().map(|cause| format!("cause = {}", cause_number(*cause)));
+        let columns: Vec<_> = tests
+            .chain(["change = 'leave'".to_owned()])
+            .map(|test| format!("toString(groupBitmapStateIf(contact_ordinal, {test}))"))
+            .collect();
+        let select = format!(
+            "SELECT {} FROM membership_changes WHERE {ours} AND revision = {} AND contact_ordinal > {}",
+            columns.join(", "),
+            params.integer(last.revision),
+            params.integer(last.ordinal),
+        );
+        let mut sets = self.sets(&params.statement(select), columns.len(), Budget::BULK).await?;
+        let (left, moved) = (sets.pop().unwrap_or_default(), sets.iter().union());
+        let causes = CAUSES.into_iter().zip(sets).filter(|(_, set)| !set.is_empty()).collect();
+        Ok(StoredChange { moved, left, causes })
+    }
+
     /// The contacts that moved in `(after, through]`: those whose first delta there is an enter,
     /// and those whose first is a leave. This is what it takes to wind a segment back to `after`.
     pub async fn first_moves(
@@ -177,6 +221,20 @@ impl ClickHouse {
             params.among_contacts("contact_ordinal", contacts),
         );
         self.all(&params.statement(select)).await
+    }
+
+    /// Every contact, living or deleted, that has rows under one of `ids`.
+    pub async fn contacts_in_history(
+        &self,
+        workspace: WorkspaceId,
+        ids: Vec<String>,
+    ) -> Result<Vec<(Ordinal, String)>, StoreError> {
+        let (mut params, ours) = in_workspace(workspace);
+        let named = params.among_texts("contact_id", ids);
+        let selects = ["membership_changes", "segment_members"].map(|table| {
+            format!("SELECT contact_ordinal, contact_id FROM {table} WHERE {ours} AND {named}")
+        });
+        self.all(&params.statement(selects.join(" UNION DISTINCT "))).await
     }
 
     /// The newest commit with a delta at or before `time`, among those up to `through`.

@@ -1,7 +1,9 @@
 //! ClickHouse: the lasting home of contacts, events, memberships and their history.
 
 mod contacts;
+mod contacts_schema;
 mod definitions;
+mod error;
 mod events;
 mod history;
 mod members;
@@ -18,9 +20,10 @@ use clickhouse::{Client, RowOwned, RowRead};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use url::Url;
 
-pub use self::contacts::{OwnedBy, StoredContact};
+pub use self::contacts::{OwnedBy, READ_BYTES, StoredContact};
 pub use self::definitions::Lane;
-pub use self::history::HistoryFilter;
+use self::error::{QUORUM_BUSY, malformed_answer};
+pub use self::history::{HistoryFilter, StoredChange};
 pub use self::members::{MemberOrder, MembershipRows, StoredStanding};
 use self::row_binary::{Reader, Rows};
 use super::{Store, StoreConfig, StoreError, Vitals};
@@ -32,8 +35,6 @@ const ORDINALS_PER_STATEMENT: usize = 100_000;
 
 /// Shorter than the three seconds after which older servers close a connection.
 const IDLE_CONNECTION: Duration = Duration::from_secs(2);
-/// What ClickHouse answers while another insert into the table is waiting for its quorum.
-const QUORUM_BUSY: &str = "UNSATISFIED_QUORUM_FOR_PREVIOUS_WRITE";
 
 /// Replicated tables take one insert at a time, each on a majority, and a replica that lacks the
 /// last refuses reads. So no read misses rows that the flusher has reported.
@@ -46,6 +47,10 @@ const REPLICATED: [(&str, &str); 5] = [
     // A replica that is down catches up with the schema by itself.
     ("distributed_ddl_output_mode", "none_only_active"),
 ];
+
+/// For scans and inserts, so that on a busy server they give way to the small reads that writes
+/// wait for. ClickHouse ignores it unless it has the capability `SYS_NICE`.
+const NICENESS: (&str, &str) = ("os_thread_priority", "10");
 
 /// What one query may cost. ClickHouse enforces it, and going over is an error, never a short answer.
 #[derive(Clone, Copy, Debug)]
@@ -129,7 +134,8 @@ impl ClickHouse {
         count: usize,
         budget: Budget,
     ) -> Result<Vec<ContactSet>, StoreError> {
-        let row = self.bytes(statement, budget).await?;
+        let scan = self.read(statement, budget).with_setting(NICENESS.0, NICENESS.1);
+        let row = self.whole(scan, budget).await?;
         let mut reader = Reader::new(&row);
         let sets = (0..count).map(|_| reader.contact_set()).collect::<Option<Vec<_>>>();
         sets.filter(|_| reader.is_at_end()).ok_or_else(|| malformed_answer("a set of contacts"))
@@ -194,6 +200,9 @@ impl ClickHouse {
             )
             // A view over the most fields, with the longest names, takes several times the default.
             .with_setting("max_query_size", "2097152")
+            // Each statement has constants of its own, and compiling one can take seconds.
+            .with_setting("compile_expressions", "0")
+            .with_setting("compile_aggregate_expressions", "0")
             // Matters only where tables are replicated.
             .with_setting("select_sequential_consistency", "1")
             // No row ever moves between partitions.
@@ -213,7 +222,11 @@ impl ClickHouse {
     }
 
     async fn bytes(&self, statement: &Statement, budget: Budget) -> Result<Bytes, StoreError> {
-        let query = self.read(statement, budget).with_setting("wait_end_of_query", "1");
+        self.whole(self.read(statement, budget), budget).await
+    }
+
+    async fn whole(&self, query: Query, budget: Budget) -> Result<Bytes, StoreError> {
+        let query = query.with_setting("wait_end_of_query", "1");
         self.vitals
             .within(budget.deadline(), async {
                 Ok(query.fetch_bytes("RowBinary")?.collect().await?)
@@ -276,7 +289,10 @@ impl ClickHouse {
                 .client
                 .insert_formatted_with(format!("INSERT INTO {into} FORMAT RowBinary"))
                 // The flusher batches already, and must know that the rows are in.
-                .with_setting("async_insert", "0");
+                .with_setting("async_insert", "0")
+                // A batch has next to no repeats to look for.
+                .with_setting("optimize_on_insert", "0")
+                .with_setting(NICENESS.0, NICENESS.1);
             insert.send(rows.clone()).await?;
             Ok(insert.end().await?)
         };
@@ -308,60 +324,4 @@ fn batches(contacts: &ContactSet) -> impl Iterator<Item = ContactSet> + Send {
         Some(rest.by_ref().take(ORDINALS_PER_STATEMENT).collect::<ContactSet>())
     })
     .take_while(|batch| !batch.is_empty())
-}
-
-fn malformed_answer(what: &str) -> StoreError {
-    StoreError::Unreadable(format!("ClickHouse's answer is not {what}"))
-}
-
-impl From<clickhouse::error::Error> for StoreError {
-    fn from(error: clickhouse::error::Error) -> Self {
-        use clickhouse::error::Error;
-        let unavailable =
-            |detail: &str| StoreError::Unavailable(Store::ClickHouse, detail.to_owned());
-        match error {
-            // ClickHouse's messages quote the query and the data, so only the error's name is kept.
-            Error::BadResponse(message) => match exception_name(&message) {
-                Some("TIMEOUT_EXCEEDED" | "TOO_SLOW") => StoreError::OverLimit("time"),
-                Some("MEMORY_LIMIT_EXCEEDED") if !message.contains("(total)") => {
-                    StoreError::OverLimit("memory")
-                }
-                Some(
-                    name @ ("MEMORY_LIMIT_EXCEEDED"
-                    | "TOO_MANY_SIMULTANEOUS_QUERIES"
-                    | "TOO_MANY_PARTS"
-                    | "TABLE_IS_READ_ONLY"
-                    | "NETWORK_ERROR"
-                    | "SOCKET_TIMEOUT"
-                    | "KEEPER_EXCEPTION"
-                    | "NO_ZOOKEEPER"
-                    | "TOO_FEW_LIVE_REPLICAS"
-                    | "REPLICA_IS_NOT_IN_QUORUM"
-                    | "UNKNOWN_STATUS_OF_INSERT"
-                    | QUORUM_BUSY
-                    | "QUERY_WAS_CANCELLED"
-                    | "NOT_ENOUGH_SPACE"
-                    | "ABORTED"),
-                ) => unavailable(name),
-                Some(name) => StoreError::Refused(Store::ClickHouse, name.to_owned()),
-                None => unavailable("its answer is not ClickHouse's"),
-            },
-            Error::Network(_) | Error::TimedOut | Error::NotEnoughData => {
-                let causes =
-                    std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
-                        error.source()
-                    });
-                unavailable(&causes.last().map(ToString::to_string).unwrap_or_default())
-            }
-            other => StoreError::Refused(Store::ClickHouse, other.to_string()),
-        }
-    }
-}
-
-/// Finds `NAME` in `Code: 60. DB::Exception: … (NAME) (version 26.11 (official build))`.
-fn exception_name(message: &str) -> Option<&str> {
-    let is_name = |name: &&str| {
-        name.len() > 3 && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
-    };
-    message.rsplit('(').filter_map(|rest| Some(rest.split_once(')')?.0)).find(is_name)
 }

@@ -90,6 +90,10 @@ impl<'a> Reader<'a> {
         self.0.is_empty()
     }
 
+    pub fn uint32(&mut self) -> Option<u32> {
+        self.0.try_get_u32_le().ok()
+    }
+
     pub fn text(&mut self) -> Option<String> {
         Some(String::from_utf8_lossy(self.string()?).into_owned())
     }
@@ -98,13 +102,13 @@ impl<'a> Reader<'a> {
     pub fn contact_set(&mut self) -> Option<ContactSet> {
         let mut state = Reader(self.string()?);
         match state.0.try_get_u8().ok()? {
-            0 => (0..state.length()?).map(|_| state.0.try_get_u32_le().ok()).collect(),
+            0 => (0..state.length()?).map(|_| state.uint32()).collect(),
             1 => ContactSet::deserialize_from(state.string()?).ok(),
             _ => None,
         }
     }
 
-    fn string(&mut self) -> Option<&'a [u8]> {
+    pub fn string(&mut self) -> Option<&'a [u8]> {
         let length = self.length()?;
         self.0.split_off(..length)
     }

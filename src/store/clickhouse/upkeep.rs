@@ -3,7 +3,7 @@
 //! A mutation works through a table one part at a time. Deleting a key's newest version before
 //! its older ones would bring those back, so the order of the statements here matters.
 
-use super::contacts::view_name;
+use super::contacts_schema::view_name;
 use super::{Budget, ClickHouse, batches, in_workspace};
 use crate::model::sql::Params;
 use crate::model::{ContactSet, Revision, SegmentId, Time, Workspace, WorkspaceId};
@@ -32,27 +32,14 @@ impl ClickHouse {
             self.mutate(&table, "DELETE", &condition, params).await?;
         }
         self.mutate_contacts("events", "DELETE", "true", workspace.id, &deleted).await?;
-        self.forget_ids(workspace, &deleted).await
+        self.forget_ids(workspace).await
     }
 
-    async fn forget_ids(
-        &self,
-        workspace: &Workspace,
-        deleted: &ContactSet,
-    ) -> Result<(), StoreError> {
+    async fn forget_ids(&self, workspace: &Workspace) -> Result<(), StoreError> {
         let marked = format!("{} WHERE is_forgotten", workspace.contacts_table());
-        let mut forgotten = self.ordinals("ordinal", &marked, Params::default()).await?;
+        let forgotten = self.ordinals("ordinal", &marked, Params::default()).await?;
         if forgotten.is_empty() {
             return Ok(());
-        }
-        // The same id may have been deleted before, under an earlier ordinal.
-        for table in ["membership_changes", "segment_members"] {
-            let (params, ours) = in_workspace(workspace.id);
-            let namesakes = format!(
-                "{table} WHERE {ours} AND contact_id IN (SELECT contact_id FROM {table}
-                    WHERE {ours} AND contact_id != '' AND contact_ordinal IN (SELECT ordinal FROM {marked}))"
-            );
-            forgotten |= self.ordinals("contact_ordinal", &namesakes, params).await? & deleted;
         }
         self.mutate_contacts("segment_members", "DELETE", HAS_PARTS, workspace.id, &forgotten)
             .await?;

@@ -24,16 +24,26 @@ pub struct RunFilter {
 }
 
 impl Mongo {
-    /// Returns false if the name is taken.
-    pub async fn create_workspace(&self, workspace: &Workspace) -> Result<bool, StoreError> {
-        let document = doc! { "_id": workspace.id.to_string(), "name": &workspace.name, "state": to_bson(workspace)? };
-        self.timely(async {
+    /// `None` if the name is taken, unless that was by an earlier try of the same request.
+    pub async fn create_workspace(
+        &self,
+        workspace: Workspace,
+        request_id: Option<&str>,
+    ) -> Result<Option<Workspace>, StoreError> {
+        let key = doc! { "name": &workspace.name, "request_id": request_id };
+        let mut document = doc! { "_id": workspace.id.to_string(), "state": to_bson(&workspace)? };
+        document.extend(key.clone());
+        let insert = async {
             match self.collection(WORKSPACES).insert_one(document).await {
                 Err(error) if is_duplicate_key(&error) => Ok(false),
                 inserted => inserted.map(|_| true),
             }
-        })
-        .await
+        };
+        match (self.timely(insert).await?, request_id) {
+            (true, _) => Ok(Some(workspace)),
+            (false, Some(_)) => self.state(WORKSPACES, key).await,
+            (false, None) => Ok(None),
+        }
     }
 
     pub async fn workspace_named(&self, name: &str) -> Result<Option<Workspace>, StoreError> {

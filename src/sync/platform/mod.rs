@@ -138,7 +138,10 @@ impl Platform {
 
     /// Whether removing an identifier removes the person, whatever else they were added by.
     pub fn removes_people(&self) -> bool {
-        !matches!(self, Self::Webhook(_))
+        match self {
+            Self::Meta(_) | Self::Google(_) => true,
+            Self::Webhook(_) => false,
+        }
     }
 
     /// What each upload says about its members. If that changes, all are uploaded again.
@@ -146,7 +149,7 @@ impl Platform {
         match self {
             Self::Meta(meta) if meta.settings.limited_data_use => "limited data use",
             Self::Google(google) if google.settings.consent_granted => "consent granted",
-            _ => "",
+            Self::Meta(_) | Self::Google(_) | Self::Webhook(_) => "",
         }
     }
 

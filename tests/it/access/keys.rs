@@ -108,7 +108,7 @@ async fn a_key_to_a_deleted_workspace_does_not_open_its_namesake() {
     service
         .client
         .workspaces()
-        .delete_workspace(DeleteWorkspaceRequest { workspace: "shop".into() })
+        .delete_workspace(DeleteWorkspaceRequest { workspace: "shop".into(), ..Default::default() })
         .await
         .unwrap();
     service.use_new_workspace("shop", "UTC").await;

@@ -55,7 +55,7 @@ async fn names_follow_renames_and_deletions() {
 
     // The same query as before, so ClickHouse must not reuse what it learnt from that.
     assert_eq!(members_of("Buyers").await, ["ana", "ben", "cy", "dee"]);
-    let segments = "SELECT workspace, name, readiness FROM segments ORDER BY ALL";
+    let segments = "SELECT workspace, segment, readiness FROM segments ORDER BY ALL";
     assert_eq!(
         rows(&client, segments).await,
         ["default|Pro|ready", "shop|Buyers|ready", "shop|Paying|ready", "shop|Trial|ready"]

@@ -4,6 +4,7 @@ use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::process::Stdio;
 
+use regex_lite::Regex;
 use segmentd::local::running_stack;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
@@ -54,23 +55,29 @@ impl Session {
 }
 
 #[tokio::test]
+async fn the_readme_s_walk_through_prints_what_it_shows() {
+    let (data, home) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let mut session = Session::start(data.path()).await;
+    let varying = Regex::new(r"\d{4}-\d\d-\d\dT\S+|revision \d+").unwrap();
+    let blocks = include_str!("../../../README.md").split("```console\n").skip(1);
+    let steps = blocks.flat_map(|block| block.split("```").next().unwrap().split("$ ").skip(1));
+    let mut count = 0;
+    for (script, shown) in steps.map(|step| step.split_once('\n').unwrap()) {
+        let output = run(session.command(script).current_dir(&home), b"").await;
+        let [printed, shown] = [&(output.stderr + &output.stdout), shown]
+            .map(|text| varying.replace_all(text.trim_end(), "…").into_owned());
+        assert_eq!((output.code, printed), (Some(0), shown), "{script}");
+        count += 1;
+    }
+    assert!(count >= 10, "only {count} commands were found");
+    assert_eq!(interrupt(&mut session.dev).await, Some(0));
+}
+
+#[tokio::test]
 async fn the_suggested_commands_work_and_a_restart_keeps_the_data() {
     let dir = tempfile::Builder::new().prefix("it's new").tempdir().unwrap();
     let mut session = Session::start(dir.path()).await;
     assert_eq!(session.run("segmentd preview everyone --count").await, "2000\n");
-    let explained = session.run("segmentd explain 'At risk' c0001 --no-sql").await;
-    assert_eq!(
-        explained.lines().collect::<Vec<_>>(),
-        [
-            "c0001 is not in \"At risk\".",
-            "",
-            "✗ and",
-            "├─ ✗ in segment \"Enterprise\"",
-            "├─ ✓ seats >= 25  (actual: 120)",
-            "└─ ✓ not",
-            "   └─ ✗ did(login within 14d)  (actual: 0)",
-        ]
-    );
 
     let mut watch = None;
     for suggestion in &session.suggestions {

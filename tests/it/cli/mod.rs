@@ -128,6 +128,19 @@ async fn a_service_that_is_not_running_is_named() {
 }
 
 #[tokio::test]
+async fn bash_completes_commands_and_options() {
+    let script = r#"
+        source <(segmentd completions bash)
+        for line in "segment dup" "watch --snap"; do
+            COMP_WORDS=(segmentd $line) COMP_CWORD=2
+            _segmentd segmentd "${COMP_WORDS[2]}" "${COMP_WORDS[1]}"
+            echo "${COMPREPLY[@]}"
+        done"#;
+    let output = run(&mut transcript::shell(&segmentd(), "exec bash"), script.as_bytes()).await;
+    assert_eq!(output.stdout, "duplicate\n--snapshot\n", "{}", output.stderr);
+}
+
+#[tokio::test]
 async fn a_closed_pipe_ends_a_command_quietly() {
     let service = service_with_customers().await;
     service.create("All", "everyone").await;
@@ -136,6 +149,7 @@ async fn a_closed_pipe_ends_a_command_quietly() {
         &["watch", "All", "--snapshot"],
         &["preview", "everyone", "--ids"],
         &["sql", "SELECT 1"],
+        &["completions", "zsh"],
     ] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);

@@ -58,6 +58,7 @@ async fn one_write_shows_one_leave_and_its_token_resumes_behind_it() {
     let leave = next(&mut watch).await;
     let expected = json!({
         "contact_id": "ana",
+        "contact_ordinal": 0,
         "change": "leave",
         "cause": "write",
         "revision": revision,
@@ -132,8 +133,8 @@ async fn runs_are_printed_as_they_finish() {
     service.create("Pro", "plan = 'pro'").await;
     let run: Json = serde_json::from_str(&service.run(&["run", "list", "--json"]).await).unwrap();
     let expected = format!(
-        "2026-03-01T12:00:00Z  Pro  {} (creation, rule version 1) succeeded: 2 matched, 2 added, \
-         0 removed",
+        "2026-03-01T12:00:00Z  Pro  {} (creation, rule version 1) succeeded: 2 matched, 2 entered, \
+         0 left",
         run["id"].as_str().unwrap()
     );
     assert_eq!(watch.line().await, Some(expected));

@@ -98,7 +98,7 @@ impl Traffic {
             service
                 .client
                 .workspaces()
-                .verify(VerifyRequest { workspace: workspace.clone() })
+                .verify(VerifyRequest { workspace: workspace.clone(), ..Default::default() })
                 .await
                 .ok()
         };
@@ -110,7 +110,8 @@ impl Traffic {
             .await;
         assert_eq!(*self.shared.watched.lock(), history);
 
-        let (flips, on) = (self.shared.flips.lock().clone(), service.deltas("On").await);
+        let flips = self.shared.flips.lock().clone();
+        let on = service.deltas("On").await;
         for (id, count) in &flips {
             let changes: String = on
                 .iter()

@@ -21,7 +21,10 @@ impl Service {
             Workspace { name: name.into(), time_zone: time_zone.into(), ..Default::default() };
         self.client
             .workspaces()
-            .create_workspace(CreateWorkspaceRequest { workspace: Some(workspace) })
+            .create_workspace(CreateWorkspaceRequest {
+                workspace: Some(workspace),
+                ..Default::default()
+            })
             .await
             .unwrap();
         self.client = self.client.clone().with_workspace(name);
@@ -75,7 +78,7 @@ impl Service {
         let report = self
             .client
             .workspaces()
-            .verify(VerifyRequest { workspace: self.workspace() })
+            .verify(VerifyRequest { workspace: self.workspace(), ..Default::default() })
             .await
             .unwrap()
             .into_inner();

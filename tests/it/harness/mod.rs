@@ -59,9 +59,14 @@ impl Service {
 
     pub async fn start_with(configure: impl FnOnce(&mut Config)) -> Self {
         let urls = tokio::task::spawn_blocking(stores).await.unwrap();
-        // An audit would mend, and so hide, a fault. Upkeep runs when a test calls `tidy`.
-        let mut config =
-            Config { audit_interval: None, upkeep_interval: Duration::MAX, ..Config::default() };
+        // An audit would mend, and so hide, a fault. Upkeep runs when a test calls `tidy`. Whether
+        // contacts are cached must not depend on how busy the machine is.
+        let mut config = Config {
+            audit_interval: None,
+            upkeep_interval: Duration::MAX,
+            cache_patience: Duration::from_secs(3600),
+            ..Config::default()
+        };
         configure(&mut config);
         let mut service =
             Self::stopped(store_config(urls), config, watch::Sender::new(time(START))).await;

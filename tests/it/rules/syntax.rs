@@ -175,3 +175,13 @@ fn mutated_rules_are_refused_with_a_place_or_survive_every_form() {
     }
     assert!(accepted > rounds / 50, "only {accepted} mutants were valid");
 }
+
+#[test]
+fn the_generator_makes_every_operator_so_that_each_is_parsed_and_evaluated() {
+    let (world, mut generator) = world();
+    let rules: Vec<_> = (0..900).filter_map(|_| world.check(&generator.rule()).ok()).collect();
+    let made = format!("{rules:?}");
+    for operator in (1..).map_while(|number| proto::rule::Operator::try_from(number).ok()) {
+        assert!(made.contains(&format!("operator: {operator:?},")), "{operator:?}");
+    }
+}

@@ -57,10 +57,12 @@ async fn every_view_agrees_with_the_reference_whenever_things_settle() {
 
 impl Simulation {
     async fn start(seed: u64) -> Self {
-        // Odd seeds send every watcher to the history, and every start to a checkpoint.
+        // Odd seeds send every watcher to the history, every start to a checkpoint, and updates to
+        // the cache.
         let service = Service::start_with(|config| {
             if seed % 2 == 1 {
                 (config.feed_bytes, config.checkpoint_rows) = (0, 1);
+                config.cache_patience = std::time::Duration::ZERO;
             }
         })
         .await;

@@ -87,7 +87,7 @@ async fn a_workspace_made_anew_is_reconciled_and_a_missing_one_changes_nothing()
     fill(&mut rig, &["ana", "bo"]).await;
     rig.sync().await;
 
-    let request = DeleteWorkspaceRequest { workspace: "shop".into() };
+    let request = DeleteWorkspaceRequest { workspace: "shop".into(), ..Default::default() };
     rig.service.client.workspaces().delete_workspace(request).await.unwrap();
     assert!(rig.try_sync().await.error.is_some());
     assert_eq!(rig.audience(Meta), emails(&["ana", "bo"]));

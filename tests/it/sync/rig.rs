@@ -181,7 +181,8 @@ impl Rig {
     }
 
     pub async fn consumers(&self) -> Vec<Consumer> {
-        let request = ListConsumersRequest { workspace: self.service.workspace() };
+        let request =
+            ListConsumersRequest { workspace: self.service.workspace(), ..Default::default() };
         let response = self.service.client.memberships().list_consumers(request).await;
         response.unwrap().into_inner().consumers
     }

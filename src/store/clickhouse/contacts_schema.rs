@@ -1,0 +1,118 @@
+//! The table of a workspace's contacts and the analysts' view of it, which follow its fields.
+
+use super::ClickHouse;
+use crate::model::sql::Params;
+use crate::model::{Field, FieldId, FieldType, Workspace};
+use crate::store::StoreError;
+
+impl ClickHouse {
+    /// Makes the table and the analysts' view, unless they exist. Any replica may call it, since it
+    /// cannot undo what a writer has done. Returns whether it made them.
+    pub async fn create_contacts_table(&self, workspace: &Workspace) -> Result<bool, StoreError> {
+        let is_missing = self.columns(workspace).await?.is_empty();
+        if is_missing {
+            self.execute(self.contacts_table_definition(workspace)).await?;
+            self.replace_view(workspace).await?;
+        }
+        Ok(is_missing)
+    }
+
+    /// Small granules keep the reads of single contacts cheap, and cost scans next to nothing.
+    pub fn contacts_table_definition(&self, workspace: &Workspace) -> String {
+        let table = workspace.contacts_table();
+        let columns = workspace.fields.iter().map(definition).collect::<Vec<_>>().join(", ");
+        self.with_engine(&format!(
+            "CREATE TABLE IF NOT EXISTS {table} (
+                ordinal UInt32 COMMENT 'contact_ordinal in other tables' CODEC(Delta, LZ4),
+                revision UInt64 COMMENT 'The commit that wrote this version',
+                is_deleted Bool COMMENT 'True of a tombstone, which stays for good',
+                is_forgotten Bool COMMENT 'The id is to be erased from the history too',
+                record String COMMENT 'The whole contact, encoded for the service',
+                {columns},
+                INDEX by_deletion is_deleted TYPE minmax GRANULARITY 16,
+                INDEX by_revision revision TYPE minmax GRANULARITY 16
+            ) ENGINE = ReplacingMergeTree(revision) ORDER BY ordinal SETTINGS index_granularity = 256
+            COMMENT 'Versions of contacts. Query the view contacts_<workspace name>.'"
+        ))
+    }
+
+    /// Makes the table's columns and the analysts' view match the workspace's fields.
+    pub async fn sync_contacts_table(&self, workspace: &Workspace) -> Result<(), StoreError> {
+        let existing = self.columns(workspace).await?;
+        let missing = workspace.fields.iter().filter(|field| !existing.contains(&field.column()));
+        let removed = existing.iter().filter(|column| {
+            FieldId::of_column(column).is_some_and(|id| workspace.fields.was_removed(id))
+        });
+        let alterations: Vec<_> = missing
+            .map(|field| format!("ADD COLUMN IF NOT EXISTS {}", definition(field)))
+            .chain(removed.map(|column| format!("DROP COLUMN IF EXISTS {}", identifier(column))))
+            .collect();
+        if !alterations.is_empty() {
+            let table = workspace.contacts_table();
+            self.execute(format!("ALTER TABLE {table} {}", alterations.join(", "))).await?;
+        }
+        self.replace_view(workspace).await
+    }
+
+    async fn columns(&self, workspace: &Workspace) -> Result<Vec<String>, StoreError> {
+        let mut params = Params::default();
+        let select = format!(
+            "SELECT name FROM system.columns WHERE database = currentDatabase() AND table = {}",
+            params.text(workspace.contacts_table())
+        );
+        self.all(&params.statement(select)).await
+    }
+
+    async fn replace_view(&self, workspace: &Workspace) -> Result<(), StoreError> {
+        match self.execute(contacts_view(workspace)).await {
+            // The view is a convenience. No field's name may keep contacts from being flushed.
+            Err(error @ StoreError::Refused(..)) => {
+                tracing::warn!(workspace = workspace.name, %error, "cannot update the view of contacts");
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+fn definition(field: &Field) -> String {
+    format!("`{}` {}", field.column(), column_type(field.kind))
+}
+
+fn column_type(kind: FieldType) -> &'static str {
+    match kind {
+        // An empty text or list is an unset one, so these need no NULL.
+        FieldType::Text | FieldType::Opaque => "String",
+        FieldType::List => "Array(String)",
+        FieldType::Number => "Nullable(Float64)",
+        FieldType::Boolean => "Nullable(Bool)",
+        FieldType::Date => "Nullable(Date32)",
+        FieldType::Timestamp => "Nullable(DateTime64(3, 'UTC'))",
+    }
+}
+
+/// Living contacts under their fields' own names.
+fn contacts_view(workspace: &Workspace) -> String {
+    // Names go in a column list, not in aliases, which could shadow the columns that are read.
+    let names: Vec<_> = workspace.fields.iter().map(|field| identifier(&field.name)).collect();
+    let columns: Vec<_> =
+        workspace.fields.iter().map(|field| format!("`{}`", field.column())).collect();
+    format!(
+        "CREATE OR REPLACE VIEW {} AS
+        (SELECT * FROM (SELECT {} FROM {} FINAL WHERE NOT is_deleted) AS contacts ({}))
+        COMMENT 'One row for each contact. An unset text or list is empty, and any other unset field is NULL.'",
+        view_name(workspace),
+        columns.join(", "),
+        workspace.contacts_table(),
+        names.join(", "),
+    )
+}
+
+pub(super) fn view_name(workspace: &Workspace) -> String {
+    identifier(&format!("contacts_{}", workspace.name))
+}
+
+/// A name cannot be a parameter of a view's definition, so it is quoted instead.
+fn identifier(name: &str) -> String {
+    format!("`{}`", name.replace('\\', r"\\").replace('`', r"\`"))
+}
