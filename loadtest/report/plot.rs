@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use super::html::escape;
 use super::{Latency, Measurement, count};
-use crate::rig::meter::{GENERATOR, IMPORTER, SERVICE};
+use crate::rig::meter::{GENERATOR, IMPORTER, SERVICE, STOLEN};
 
 /// The first seven are Okabe and Ito's, which stay apart for the colour-blind.
 const COLOURS: [&str; 10] = [
@@ -12,8 +12,8 @@ const COLOURS: [&str; 10] = [
     "#8c510a", "#01665e",
 ];
 pub const GREY: &str = "#8a8f98";
-pub const PROCESSES: [&str; 7] =
-    [SERVICE, "ClickHouse", "MongoDB", "Redis", "PostgreSQL", IMPORTER, GENERATOR];
+pub const PROCESSES: [&str; 8] =
+    [SERVICE, "ClickHouse", "MongoDB", "Redis", "PostgreSQL", IMPORTER, GENERATOR, STOLEN];
 
 const WIDTH: f64 = 520.0;
 const HEIGHT: f64 = 230.0;

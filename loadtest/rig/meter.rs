@@ -9,6 +9,8 @@ use crate::report::Measurement;
 pub const SERVICE: &str = "service";
 pub const GENERATOR: &str = "load generator";
 pub const IMPORTER: &str = "importer";
+/// The time that a virtual machine's cores were kept waiting. It shows a run that was disturbed.
+pub const STOLEN: &str = "stolen by the host";
 
 /// `USER_HZ`, which Linux keeps at this whatever the kernel's own tick.
 const TICKS_PER_SECOND: f64 = 100.0;
@@ -20,6 +22,7 @@ pub struct Meter {
     /// Each with its descendants.
     trees: Vec<(&'static str, u32)>,
     before: Times,
+    stolen_before: Option<u64>,
     counts_importer: bool,
 }
 
@@ -38,6 +41,7 @@ impl Meter {
             service,
             trees: service.map(|pid| (SERVICE, pid)).into_iter().chain(others).collect(),
             before: Times::read(),
+            stolen_before: stolen_ticks(),
             counts_importer: false,
             started: Instant::now(),
         }
@@ -71,6 +75,10 @@ impl Meter {
         count(GENERATOR, &|times| Some(times.0.get(&own)?.own));
         if self.counts_importer {
             count(IMPORTER, &|times| Some(times.0.get(&own)?.of_ended_children));
+        }
+        if let Some((before, after)) = self.stolen_before.zip(stolen_ticks()) {
+            let stolen = after.saturating_sub(before) as f64 / TICKS_PER_SECOND;
+            cpu_seconds.insert(STOLEN.to_owned(), stolen);
         }
         let service_peak_mib = self.service.and_then(peak_mebibytes);
         Measurement {
@@ -120,6 +128,10 @@ impl Ticks {
             of_ended_children: field(16)? + field(17)?,
         })
     }
+}
+
+fn stolen_ticks() -> Option<u64> {
+    fs::read_to_string("/proc/stat").ok()?.split_whitespace().nth(8)?.parse().ok()
 }
 
 fn peak_mebibytes(pid: u32) -> Option<f64> {
