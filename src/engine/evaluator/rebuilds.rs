@@ -12,12 +12,16 @@ use crate::engine::index::{Entry, Index};
 use crate::engine::writer::Draft;
 use crate::engine::{Error, Result, Tenant};
 use crate::model::{
-    Build, Cause, ContactSet, Freshness, Run, RunCounts, RunState, Segment, SegmentId, Time,
-    Trigger,
+    Build, Cause, ContactSet, Freshness, Ordinal, Run, RunCounts, RunState, Segment, SegmentId,
+    Time, Trigger,
 };
 
 /// Segments that share their scans and their commit.
 const BATCH_SEGMENTS: usize = 200;
+/// The most that their commit may hold. MongoDB refuses a transaction that crowds its cache.
+const BATCH_BYTES: usize = 32 << 20;
+/// A segment's change is about this many bitmaps, each of up to a bit for every contact.
+const BITMAPS_PER_CHANGE: usize = 3;
 /// Each retry waits five times as long as the one before.
 const FIRST_BACKOFF: Duration = Duration::from_secs(2);
 
@@ -154,6 +158,11 @@ pub fn is_paused(index: &Index, run: &Run) -> bool {
     index.workspace.settings.paused && run.trigger != Trigger::Request
 }
 
+fn batch_size(contacts: Ordinal) -> usize {
+    let largest_change = BITMAPS_PER_CHANGE * (contacts as usize / 8 + 1);
+    (BATCH_BYTES / largest_change).clamp(1, BATCH_SEGMENTS)
+}
+
 /// The next batch of runs, in dependency order, or else when a retry falls due.
 fn next_batch<'a>(
     index: &'a Index,
@@ -164,7 +173,7 @@ fn next_batch<'a>(
     if index.entries().all(|entry| entry.run.is_none()) {
         return Err(None);
     }
-    let mut batch = Vec::new();
+    let (mut batch, batch_size) = (Vec::new(), batch_size(index.next_ordinal));
     let mut next_retry = None;
     // How far behind each segment is. One that is not built is not empty: it is further behind than any.
     let mut behind: HashMap<SegmentId, Age> = HashMap::default();
@@ -183,7 +192,7 @@ fn next_batch<'a>(
             Some(run) if run.failures > 0 && batch.is_empty() => {
                 return Ok(vec![(entry, run)]);
             }
-            Some(run) if run.failures == 0 && batch.len() < BATCH_SEGMENTS => {
+            Some(run) if run.failures == 0 && batch.len() < batch_size => {
                 batch.push((entry, run));
                 continue;
             }
@@ -197,4 +206,15 @@ fn next_batch<'a>(
         behind.insert(entry.id(), if entry.is_following() { own.min(inputs) } else { own });
     }
     if batch.is_empty() { Err(next_retry) } else { Ok(batch) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_larger_workspace_rebuilds_fewer_segments_in_one_commit() {
+        let sizes = [0, 1_000_000, 10_000_000, Ordinal::MAX].map(batch_size);
+        assert_eq!(sizes, [200, 89, 8, 1]);
+    }
 }

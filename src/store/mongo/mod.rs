@@ -235,7 +235,10 @@ impl From<mongodb::error::Error> for StoreError {
             ErrorKind::Write(WriteFailure::WriteError(failure)) => {
                 (transient, format!("write error {}", failure.code))
             }
-            ErrorKind::InsertMany(_) => (transient, "an insert failed".to_owned()),
+            ErrorKind::InsertMany(failure) => {
+                let codes = failure.write_errors.iter().flatten().map(|failure| failure.code);
+                (transient, format!("an insert failed with {:?}", codes.collect::<Vec<_>>()))
+            }
             ErrorKind::Authentication { .. } | ErrorKind::InvalidArgument { .. } => {
                 (false, error.kind.to_string())
             }
