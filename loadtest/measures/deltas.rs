@@ -34,7 +34,8 @@ const TIMERS_PER_SECOND: f64 = 200.0;
 /// How long after its write a window closes or a pin ends.
 const LIFE: Duration = Duration::from_secs(4);
 const WINDOW: Duration = Duration::from_secs(3_600);
-const MOST_COLD_ROUNDS: usize = 4;
+/// Rounds of updates after which a writer that has cached no further contact never will.
+const MOST_FRUITLESS_ROUNDS: usize = 4;
 /// Above the seeded values of the field that marks the probe's members.
 const FIRST_MARK: u64 = 1_000;
 
@@ -100,8 +101,12 @@ pub async fn alone(bench: &mut Bench<'_>, name: &str, cause: Cause) -> Result<()
 /// A writer copies its contacts only once updates have been waiting for ClickHouse. This measures
 /// the updates until then, or as many as it takes to see that it never will.
 pub async fn until_cached(bench: &mut Bench<'_>) -> Result<()> {
-    for round in 0..MOST_COLD_ROUNDS {
-        if bench.rig.service.gauge("cached_contacts").await? >= bench.rig.dataset.contacts.into() {
+    let (mut most_cached, mut fruitless) = (0.0, 0);
+    for round in 0.. {
+        let cached = bench.rig.service.gauge("cached_contacts").await?;
+        fruitless += usize::from(round > 0 && cached <= most_cached);
+        most_cached = cached.max(most_cached);
+        if cached >= bench.rig.dataset.contacts.into() || fruitless == MOST_FRUITLESS_ROUNDS {
             break;
         }
         let mark = prepare(bench, Cause::Attribute).await?;

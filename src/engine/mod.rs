@@ -101,6 +101,9 @@ pub struct Config {
     pub feed_bytes: usize,
     /// The memory for each workspace's contacts and events that ClickHouse does not have yet.
     pub backlog_bytes: usize,
+    /// One evaluation's commit takes no further segments once it is this large. MongoDB refuses a
+    /// transaction that crowds its cache.
+    pub commit_bytes: usize,
     /// The room on disk for all workspaces' local copies of their contacts.
     pub cache_mib: usize,
     /// A workspace gets no such copy until its updates have waited this long for ClickHouse.
@@ -123,6 +126,7 @@ impl Default for Config {
             checkpoint_rows: 50_000,
             feed_bytes: 16 << 20,
             backlog_bytes: 128 << 20,
+            commit_bytes: 32 << 20,
             cache_mib: 8_192,
             cache_patience: Duration::from_millis(500),
             log_retention: Duration::from_secs(15),

@@ -319,3 +319,45 @@ async fn waiting_for_an_edit_covers_the_segments_that_depend_on_it() {
 
     assert!(service.check("B", "ana").await.unwrap());
 }
+
+#[tokio::test]
+async fn segments_that_find_no_room_in_a_commit_get_the_next() {
+    let service = Service::start_with(|config| config.commit_bytes = 0).await;
+    service.create("Buyers", "did(purchase)").await;
+    service.create("Recent", "did(purchase within 1d)").await;
+    service.create("Nobody", r#"in segment "Buyers" and not in segment "Recent""#).await;
+
+    service.did("ana", "purchase").await;
+
+    let (first, second) = (service.deltas("Buyers").await, service.deltas("Recent").await);
+    assert_eq!((first.len(), second.len()), (1, 1));
+    assert_ne!(first[0].revision, second[0].revision);
+    assert!(service.history("Nobody").await.is_empty());
+}
+
+#[tokio::test]
+async fn slow_segments_with_few_and_with_many_contacts_take_turns() {
+    let service = Service::start().await;
+    service.upsert((0..300).map(|id| (id.to_string(), json!({}))).collect()).await;
+    service.create("Buyers", "did(purchase)").await;
+    service.create("Active", "did(login)").await;
+    service.create("Both", r#"in segment "Buyers" and in segment "Active""#).await;
+    let track = async |buyers: std::ops::Range<u32>| {
+        let login = json!({"contact": buyers.start.to_string(), "name": "login"});
+        let purchases = buyers.map(|id| json!({"contact": id.to_string(), "name": "purchase"}));
+        service.try_track(purchases.chain([login]).collect(), Wait::Unspecified).await.unwrap();
+    };
+    let held = service.clickhouse.hold_all(RULE_SCAN);
+    track(0..1).await;
+    held.reached().await;
+    track(1..300).await;
+    // Long enough for both to count as slow.
+    tokio::time::sleep(std::time::Duration::from_millis(600)).await;
+    drop(held);
+    service.settle().await;
+
+    let buyers = service.deltas("Buyers").await;
+    assert_eq!(buyers.len(), 300);
+    assert_ne!(buyers[299].revision, service.deltas("Active").await[1].revision);
+    assert_eq!(service.history("Both").await, ["+0", "+1"]);
+}

@@ -185,6 +185,8 @@ pub struct Agenda {
     pub recovering_after: Option<Revision>,
     /// The newest revision and moment that anyone has waited for.
     pub awaited: (Revision, Time),
+    /// Whether the slow lane's latest job is of the segments that have few contacts waiting.
+    pub is_turn_of_few: bool,
     /// Why a whole job has just failed, until it is tried again.
     pub trouble: Option<Error>,
 }

@@ -21,6 +21,9 @@ const QUICK_LIMIT: Duration = Duration::from_secs(2);
 /// A segment whose queries take longer than this belongs in the slow lane.
 const QUICK_ENOUGH: Duration = Duration::from_millis(500);
 
+/// Up to this many scattered contacts, a query reads only a small part of a large table.
+const FEW_CONTACTS: u64 = 256;
+
 /// A lane rests for as long as it has worked, up to this. A query costs much the same for one
 /// contact as for a hundred, so without rests a trickle of writes would keep ClickHouse busy.
 const LONGEST_REST: Duration = Duration::from_millis(50);
@@ -39,7 +42,7 @@ impl Tenant {
     pub(super) async fn next_increment(self: Arc<Self>, pace: Pace) -> Result<()> {
         self.agenda.lock().trouble = None;
         let (tasks, scope) =
-            self.until(|| claim(&self.index.read(), &mut self.agenda.lock(), pace)).await?;
+            self.until(|| next_job(&self.index.read(), &mut self.agenda.lock(), pace)).await?;
         let (budget, started) = (self.services.config.rule_budget, Instant::now());
         let is_small = scope.len() <= QUICK_CONTACTS;
         let options = Options {
@@ -119,9 +122,24 @@ impl Tenant {
     }
 }
 
+type Job = (Vec<Task>, Arc<ContactSet>);
+
+/// A job looks at the same contacts for all its segments. So in the slow lane, the segments that
+/// have few take turns with those that have many, rather than share their cost.
+fn next_job(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<Job> {
+    if pace != Pace::Slow {
+        return claim(index, agenda, pace);
+    }
+    (0..2).find_map(|_| {
+        agenda.is_turn_of_few = !agenda.is_turn_of_few;
+        claim(index, agenda, pace)
+    })
+}
+
 /// Takes on every segment that has work for this lane, and every segment that depends on one of
 /// those. Answering them together keeps it from seeing only half of what one write did.
-fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<(Vec<Task>, Arc<ContactSet>)> {
+fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<Job> {
+    let is_turn_of_few = agenda.is_turn_of_few;
     // The age of the work that each segment has or inherits, by whether this job takes it.
     let (mut claimed, mut left): (HashMap<_, Age>, HashMap<_, Age>) = Default::default();
     let (mut entries, mut scope) = (Vec::new(), ContactSet::new());
@@ -130,7 +148,10 @@ fn claim(index: &Index, agenda: &mut Agenda, pace: Pace) -> Option<(Vec<Task>, A
         let (inherited, inputs) = (Age::of_inputs(entry, &claimed), Age::of_inputs(entry, &left));
         let age = slot.age().min(inherited);
         let is_in_lane = match &slot.waiting.by_cause[..] {
-            _ if slot.is_slow || slot.waiting.size() > QUICK_CONTACTS => pace == Pace::Slow,
+            _ if slot.is_slow || slot.waiting.size() > QUICK_CONTACTS => {
+                let has_turn = (slot.waiting.size() <= FEW_CONTACTS) == is_turn_of_few;
+                pace == Pace::Slow && (has_turn || inherited != Age::NONE)
+            }
             _ if inherited != Age::NONE => true,
             [(Cause::Clock, _)] => pace == Pace::Clock,
             _ => pace == Pace::Quick,

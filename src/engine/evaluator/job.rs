@@ -127,7 +127,7 @@ impl Tenant {
         Ok(answered)
     }
 
-    /// Returns the segments whose answers it took.
+    /// Returns the segments whose answers it took. Those that find no room are evaluated again.
     fn put_answers(
         &self,
         draft: &mut Draft<'_>,
@@ -142,10 +142,12 @@ impl Tenant {
         let (mut answered, mut dropped) = (HashSet::default(), HashSet::default());
         // For each segment, those whom an override or a write has kept from doing what its dependents assumed.
         let mut misjudged: HashMap<SegmentId, ContactSet> = HashMap::default();
+        let mut bytes = 0;
         for ((task, matched), &took) in tasks.iter().zip(&pass.matched).zip(&pass.took) {
             // An answer that assumed another, which is not taken, is worth nothing.
             let entry = task
                 .entry(index)
+                .filter(|_| bytes <= self.services.config.commit_bytes)
                 .filter(|entry| !entry.dependencies().any(|named| dropped.contains(&named)));
             if entry.is_none() || matched.is_err() {
                 dropped.insert(task.id);
@@ -170,6 +172,7 @@ impl Tenant {
                     cause(entry),
                 )
             });
+            bytes += draft.bytes_of(task.id);
             if let Some(assumed) = pass.assumed.get(&task.id) {
                 misjudged.insert(task.id, (assumed ^ draft.members_among(entry, &scope)) & &scope);
             }

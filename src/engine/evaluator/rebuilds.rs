@@ -16,12 +16,12 @@ use crate::model::{
     Time, Trigger,
 };
 
-/// Segments that share their scans and their commit.
+/// Segments that share their scans.
 const BATCH_SEGMENTS: usize = 200;
-/// The most that their commit may hold. MongoDB refuses a transaction that crowds its cache.
-const BATCH_BYTES: usize = 32 << 20;
-/// A segment's change is about this many bitmaps, each of up to a bit for every contact.
-const BITMAPS_PER_CHANGE: usize = 3;
+/// The most memory that their answers may need.
+const BATCH_BYTES: usize = 256 << 20;
+/// A segment's answer is about this many bitmaps, each of up to a bit for every contact.
+const BITMAPS_PER_ANSWER: usize = 3;
 /// Each retry waits five times as long as the one before.
 const FIRST_BACKOFF: Duration = Duration::from_secs(2);
 
@@ -159,8 +159,8 @@ pub fn is_paused(index: &Index, run: &Run) -> bool {
 }
 
 fn batch_size(contacts: Ordinal) -> usize {
-    let largest_change = BITMAPS_PER_CHANGE * (contacts as usize / 8 + 1);
-    (BATCH_BYTES / largest_change).clamp(1, BATCH_SEGMENTS)
+    let largest_answer = BITMAPS_PER_ANSWER * (contacts as usize / 8 + 1);
+    (BATCH_BYTES / largest_answer).clamp(1, BATCH_SEGMENTS)
 }
 
 /// The next batch of runs, in dependency order, or else when a retry falls due.
@@ -213,8 +213,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_larger_workspace_rebuilds_fewer_segments_in_one_commit() {
+    fn a_larger_workspace_rebuilds_fewer_segments_at_once() {
         let sizes = [0, 1_000_000, 10_000_000, Ordinal::MAX].map(batch_size);
-        assert_eq!(sizes, [200, 89, 8, 1]);
+        assert_eq!(sizes, [200, 200, 71, 1]);
     }
 }

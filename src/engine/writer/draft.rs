@@ -208,6 +208,13 @@ impl<'a> Draft<'a> {
         (entry.membership.restricted_to(contacts).members() | (entered & contacts)) - left
     }
 
+    /// About how much the segment's changes add to the commit.
+    pub fn bytes_of(&self, segment: SegmentId) -> usize {
+        // Who is touched, who has moved, and who matches.
+        const BITMAPS: usize = 3;
+        self.edits.get(&segment).map_or(0, |edit| BITMAPS * edit.contacts.serialized_size())
+    }
+
     /// The contacts that this draft has moved into the segment, and out of it.
     pub fn moves(&self, segment: SegmentId) -> (ContactSet, ContactSet) {
         let Some(edit) = self.edits.get(&segment) else { return Default::default() };

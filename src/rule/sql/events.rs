@@ -127,6 +127,11 @@ impl Grouping {
         }
     }
 
+    pub fn add_did(&mut self, writer: &mut Writer<'_>, events: &Events) -> Column {
+        let (_, count) = self.count(writer, events, None);
+        Column { verdict: format!("{count} > 0"), shown: format!("toString(sum({count}))") }
+    }
+
     /// Returns the name of the condition that selects the events, and that of their number.
     fn count(
         &mut self,

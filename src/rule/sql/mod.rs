@@ -30,6 +30,7 @@ const SHARED: Size = Size { text: 96 << 10, params: 900, param_bytes: 4 << 20, l
 
 /// Each measure in a scan holds a state in memory for every contact.
 const MEASURES_PER_SCAN: usize = 8;
+const MEASURES_PER_SCOPED_SCAN: usize = 32;
 
 /// A statement that returns one row. Its columns are `String`s, one for each leaf in order, each
 /// holding a serialized `groupBitmap` state of `UInt32` ordinals.
@@ -88,9 +89,12 @@ enum Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    fn of(leaf: &'a Leaf) -> Self {
+    fn of(leaf: &'a Leaf, query: Query<'_>) -> Self {
         match &leaf.kind {
             LeafKind::Attributes(_) => Source::Contacts,
+            LeafKind::Did(events) if query.groups_cheaply() => {
+                Source::EventsByContact(&events.names)
+            }
             LeafKind::Did(events) => Source::Events(&events.names),
             LeafKind::Measured(measure, _) => match (measure, measure.selections()) {
                 (Measure::Touch { .. }, _) | (_, [] | [_, _, ..]) => Source::Sequence(measure),
@@ -99,9 +103,12 @@ impl<'a> Source<'a> {
         }
     }
 
-    fn capacity(&self) -> Size {
+    fn capacity(&self, query: Query<'_>) -> Size {
         match self {
             Source::Contacts | Source::Events(_) => SHARED,
+            Source::EventsByContact(_) if query.groups_cheaply() => {
+                Size { leaves: MEASURES_PER_SCOPED_SCAN, ..SHARED }
+            }
             _ => Size { leaves: MEASURES_PER_SCAN, ..SHARED },
         }
     }
@@ -111,10 +118,10 @@ fn batch(leaves: &[Arc<Leaf>], query: Query<'_>) -> Vec<Scan> {
     let mut batches: Vec<(Source<'_>, Size, Vec<Arc<Leaf>>)> = Vec::new();
     let mut seen = HashSet::default();
     for leaf in leaves.iter().filter(|leaf| seen.insert(*leaf)) {
-        let source = Source::of(leaf);
+        let source = Source::of(leaf, query);
         let size = Size::of(leaf, Query { audience: Audience::ALL, ..query });
         match batches.iter_mut().rfind(|(open, ..)| *open == source) {
-            Some((_, used, shared)) if used.plus(size).fits(source.capacity()) => {
+            Some((_, used, shared)) if used.plus(size).fits(source.capacity(query)) => {
                 *used = used.plus(size);
                 shared.push(Arc::clone(leaf));
             }

@@ -55,16 +55,26 @@ impl Audience<'_> {
 }
 
 impl Query<'_> {
+    /// With a scope, finding the rows costs far more than grouping them by contact does.
+    pub fn groups_cheaply(self) -> bool {
+        self.audience.scope.is_some() && self.output == Output::Members
+    }
+
     pub fn statement(self, leaves: &[Arc<Leaf>]) -> Statement {
         let mut writer = Writer::new(self.moment);
         let mut grouping = Grouping::new(self.output);
         let mut selections: Vec<&Events> = Vec::new();
         let mut touch = None;
         let mut columns = Vec::with_capacity(leaves.len());
+        let is_grouped = leaves.iter().any(|leaf| matches!(leaf.kind, LeafKind::Measured(..)));
         for leaf in leaves {
             columns.push(match &leaf.kind {
                 LeafKind::Attributes(logic) => {
                     Column { verdict: writer.logic(logic, &mut attribute), shown: "''".into() }
+                }
+                LeafKind::Did(events) if is_grouped => {
+                    selections.push(events);
+                    grouping.add_did(&mut writer, events)
                 }
                 LeafKind::Did(events) => {
                     selections.push(events);

@@ -152,6 +152,14 @@ fn plans_merge_attributes_and_share_leaves() {
 }
 
 #[test]
+fn with_a_scope_all_leaves_on_one_event_share_a_scan() {
+    let world = world();
+    let plan = world.plan(&world.rule("did(buy within 1d) and count(buy) > 2"));
+    let scans = |scope| rule::scans(plan.leaves(), &world.workspace, &world.moment(), scope, None);
+    assert_eq!((scans(None).len(), scans(Some(&[7].into())).len()), (2, 1));
+}
+
+#[test]
 fn plans_know_what_they_depend_on() {
     let world = world();
     let rule =

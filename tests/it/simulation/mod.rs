@@ -58,8 +58,11 @@ async fn every_view_agrees_with_the_reference_whenever_things_settle() {
 impl Simulation {
     async fn start(seed: u64) -> Self {
         // Odd seeds send every watcher to the history, every start to a checkpoint, and updates to
-        // the cache.
+        // the cache. With every third, an evaluation's commit has room for only one segment.
         let service = Service::start_with(|config| {
+            if seed.is_multiple_of(3) {
+                config.commit_bytes = 0;
+            }
             if seed % 2 == 1 {
                 (config.feed_bytes, config.checkpoint_rows) = (0, 1);
                 config.cache_patience = std::time::Duration::ZERO;
